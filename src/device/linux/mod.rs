@@ -1,0 +1,94 @@
+//! The real device. Nothing here needs a system call newer than Linux 3.0.
+#![allow(unsafe_code)]
+
+mod files;
+mod flash;
+mod mounts;
+mod programs;
+mod storage;
+
+use std::ffi::{CString, OsString};
+use std::os::fd::{FromRawFd, RawFd};
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+use std::{env, fs, io, thread};
+
+use nix::errno::Errno;
+use nix::libc;
+
+use super::{Exit, Flash, Machine, Mount, Mounted, Program};
+
+/// The running kernel.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Linux;
+
+impl Machine for Linux {
+    fn mount(&self, mount: &Mount<'_>) -> io::Result<()> {
+        let (source, filesystem) = (Some(mount.source), Some(mount.filesystem));
+        nix::mount::mount(
+            source,
+            mount.point,
+            filesystem,
+            mount.flags,
+            Some(mount.data),
+        )?;
+        Ok(())
+    }
+
+    fn unmount(&self, point: &Path) -> io::Result<()> {
+        Ok(nix::mount::umount(point)?)
+    }
+
+    fn mounts(&self) -> io::Result<Vec<Mounted>> {
+        Ok(mounts::parse(&fs::read("/proc/mounts")?))
+    }
+
+    fn run(&self, program: &Program<'_>) -> io::Result<Exit> {
+        programs::run(program)
+    }
+
+    fn environment(&self, name: &str) -> Option<OsString> {
+        env::var_os(name)
+    }
+
+    fn open_files(&self) -> io::Result<Vec<PathBuf>> {
+        // Processes come and go meanwhile, so an unreadable one is skipped.
+        let processes = fs::read_dir("/proc")?.flatten();
+        let tables = processes.filter_map(|process| fs::read_dir(process.path().join("fd")).ok());
+        let descriptors = tables.flatten().flatten();
+        Ok(descriptors
+            .filter_map(|descriptor| fs::read_link(descriptor.path()).ok())
+            .collect())
+    }
+
+    fn open_flash(&self, number: u32) -> io::Result<Box<dyn Flash>> {
+        Ok(Box::new(flash::Mtd::open(number)?))
+    }
+
+    fn sleep(&self, duration: Duration) {
+        thread::sleep(duration);
+    }
+
+    fn reboot(&self, target: &[u8]) -> io::Result<()> {
+        let command = match target {
+            [] => libc::LINUX_REBOOT_CMD_RESTART,
+            _ => libc::LINUX_REBOOT_CMD_RESTART2,
+        };
+        let target = CString::new(target)?;
+        nix::unistd::sync();
+        let (magic, magic2) = (libc::LINUX_REBOOT_MAGIC1, libc::LINUX_REBOOT_MAGIC2);
+        // SAFETY: the only pointer is to a NUL-terminated string that outlives the call.
+        unsafe { libc::syscall(libc::SYS_reboot, magic, magic2, command, target.as_ptr()) };
+        Err(io::Error::last_os_error())
+    }
+}
+
+/// Borrows recovery's pipe for the rest of the process. Children inherit it on the same number.
+pub fn inherited_pipe(descriptor: RawFd) -> io::Result<&'static fs::File> {
+    // SAFETY: F_SETFD touches no memory, and fails cleanly if the descriptor is not open.
+    Errno::result(unsafe { libc::fcntl(descriptor, libc::F_SETFD, 0) })?;
+    // SAFETY: the descriptor is open, and the file is leaked, so it is never closed from here.
+    Ok(Box::leak(Box::new(unsafe {
+        fs::File::from_raw_fd(descriptor)
+    })))
+}

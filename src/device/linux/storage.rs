@@ -1,0 +1,111 @@
+//! Open files and block devices.
+
+use std::fs;
+use std::io::{self, Seek, SeekFrom, Write};
+use std::ops::Range;
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::{FileExt, FileTypeExt, OpenOptionsExt};
+use std::path::Path;
+
+use nix::errno::Errno;
+use nix::fcntl::{FallocateFlags, PosixFadviseAdvice, fallocate, posix_fadvise};
+use nix::{libc, request_code_none};
+
+use crate::device::{Access, Storage};
+
+nix::ioctl_write_ptr_bad!(discard_blocks, request_code_none!(0x12, 119), [u64; 2]);
+nix::ioctl_none!(flush_buffers, 0x12, 97);
+
+pub struct Descriptor(fs::File);
+
+impl Descriptor {
+    pub fn open(path: &Path, access: Access) -> io::Result<Self> {
+        let mut options = fs::OpenOptions::new();
+        match access {
+            Access::Read => options.read(true),
+            Access::Update => options.read(true).write(true),
+            Access::Create => options.write(true).create(true).truncate(true).mode(0o644),
+        };
+        // Opening a FIFO by mistake must not wait for ever. Files and disks ignore the flag.
+        options.custom_flags(libc::O_NONBLOCK).open(path).map(Self)
+    }
+
+    fn is_block_device(&self) -> io::Result<bool> {
+        Ok(self.0.metadata()?.file_type().is_block_device())
+    }
+}
+
+fn signed(number: u64) -> io::Result<libc::off_t> {
+    number.try_into().map_err(|_| Errno::EOVERFLOW.into())
+}
+
+impl Storage for Descriptor {
+    fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<usize> {
+        loop {
+            match self.0.read_at(buffer, offset) {
+                Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+                result => return result,
+            }
+        }
+    }
+
+    fn write_at(&self, data: &[u8], offset: u64) -> io::Result<()> {
+        match self.0.write_all_at(data, offset) {
+            Err(error) if error.kind() == io::ErrorKind::NotSeekable => (&self.0).write_all(data),
+            result => result,
+        }
+    }
+
+    fn size(&self) -> io::Result<u64> {
+        if self.is_block_device()? {
+            (&self.0).seek(SeekFrom::End(0))
+        } else {
+            Ok(self.0.metadata()?.len())
+        }
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        match nix::unistd::fsync(&self.0) {
+            // Character devices and kernel settings have nothing to sync.
+            Err(Errno::EINVAL) => Ok(()),
+            result => Ok(result?),
+        }
+    }
+
+    fn discard(&self, range: Range<u64>) -> io::Result<bool> {
+        let length = range.end - range.start;
+        let result = if self.is_block_device()? {
+            // SAFETY: BLKDISCARD reads two 64-bit numbers, which outlive the call.
+            unsafe { discard_blocks(self.0.as_raw_fd(), &[range.start, length]) }.map(drop)
+        } else {
+            let hole = FallocateFlags::FALLOC_FL_PUNCH_HOLE | FallocateFlags::FALLOC_FL_KEEP_SIZE;
+            fallocate(&self.0, hole, signed(range.start)?, signed(length)?)
+        };
+        match result {
+            Ok(()) => Ok(true),
+            Err(Errno::EOPNOTSUPP | Errno::ENOTTY | Errno::ENOSYS | Errno::EINVAL) => Ok(false),
+            Err(error) => Err(error.into()),
+        }
+    }
+
+    fn start_write_back(&self, range: Range<u64>) {
+        let (Ok(start), Ok(length)) =
+            (range.start.try_into(), (range.end - range.start).try_into())
+        else {
+            return;
+        };
+        // Nothing waits here, so a write error still surfaces at the sync.
+        let flags = libc::SYNC_FILE_RANGE_WRITE;
+        // SAFETY: the call takes no pointers.
+        unsafe { libc::sync_file_range(self.0.as_raw_fd(), start, length, flags) };
+    }
+
+    fn forget_cached(&self) -> io::Result<()> {
+        // SAFETY: BLKFLSBUF takes no argument.
+        if self.is_block_device()? && unsafe { flush_buffers(self.0.as_raw_fd()) }.is_ok() {
+            return Ok(());
+        }
+        let advice = PosixFadviseAdvice::POSIX_FADV_DONTNEED;
+        Ok(posix_fadvise(&self.0, 0, 0, advice)?)
+    }
+}

@@ -1,0 +1,114 @@
+//! The parts of the seam that are not files: mounts, programs, raw flash and reboots.
+
+use std::ffi::{OsStr, OsString};
+use std::io;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use nix::mount::MsFlags;
+
+#[derive(Clone, Debug)]
+pub struct Mount<'a> {
+    pub source: &'a Path,
+    pub point: &'a Path,
+    pub filesystem: &'a str,
+    pub flags: MsFlags,
+    /// Options for the filesystem itself.
+    pub data: &'a [u8],
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Mounted {
+    pub source: PathBuf,
+    pub point: PathBuf,
+    pub filesystem: String,
+    pub read_only: bool,
+}
+
+#[derive(Clone, Debug)]
+pub struct Program<'a> {
+    /// Never sought in `PATH`.
+    pub path: &'a Path,
+    pub arguments: &'a [OsString],
+    /// Added to the updater's own environment.
+    pub environment: &'a [(&'a str, &'a OsStr)],
+    /// Whether output comes back in [`Exit`], instead of going to recovery's log.
+    pub capture: bool,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Exit {
+    /// As `waitpid` reports it: 0 is success.
+    pub wait_status: i32,
+    pub stdout: Vec<u8>,
+    pub stderr: Vec<u8>,
+}
+
+impl Exit {
+    /// The most output that is captured from each stream. More is an error.
+    pub const CAPTURE_LIMIT: u64 = 1 << 20;
+
+    /// "exited with status 3", or "was killed by signal 9".
+    pub fn describe(&self) -> String {
+        match self.wait_status & 0x7f {
+            0 => format!("exited with status {}", self.wait_status >> 8),
+            signal => format!("was killed by signal {signal}"),
+        }
+    }
+}
+
+/// An MTD partition. Offsets are in bytes.
+pub trait Flash {
+    fn size(&self) -> u64;
+    fn erase_block_size(&self) -> u64;
+    fn is_bad(&self, offset: u64) -> io::Result<bool>;
+    fn erase_block(&self, offset: u64) -> io::Result<()>;
+    fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<()>;
+    fn write_at(&self, data: &[u8], offset: u64) -> io::Result<()>;
+}
+
+fn unsupported<T>() -> io::Result<T> {
+    Err(io::ErrorKind::Unsupported.into())
+}
+
+/// The defaults describe a machine that has nothing but files.
+pub trait Machine: Send + Sync {
+    fn mount(&self, _mount: &Mount<'_>) -> io::Result<()> {
+        unsupported()
+    }
+
+    fn unmount(&self, _point: &Path) -> io::Result<()> {
+        unsupported()
+    }
+
+    /// Every mount, oldest first.
+    fn mounts(&self) -> io::Result<Vec<Mounted>> {
+        Ok(Vec::new())
+    }
+
+    /// Runs a program to its end.
+    fn run(&self, _program: &Program<'_>) -> io::Result<Exit> {
+        unsupported()
+    }
+
+    fn environment(&self, _name: &str) -> Option<OsString> {
+        None
+    }
+
+    /// The files that any process has open.
+    fn open_files(&self) -> io::Result<Vec<PathBuf>> {
+        Ok(Vec::new())
+    }
+
+    /// Opens the MTD partition with this number.
+    fn open_flash(&self, _number: u32) -> io::Result<Box<dyn Flash>> {
+        unsupported()
+    }
+
+    fn sleep(&self, _duration: Duration) {}
+
+    /// Reboots by the system call. Only a simulation returns with success.
+    fn reboot(&self, _target: &[u8]) -> io::Result<()> {
+        unsupported()
+    }
+}

@@ -1,0 +1,7 @@
+//! An `update-binary` for Android recovery, as a library.
+
+pub mod device;
+pub mod text;
+
+/// The version, commit and target of this build.
+pub const BUILD: &str = env!("EDIFY_BUILD");
