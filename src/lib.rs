@@ -1,5 +1,6 @@
 //! An `update-binary` for Android recovery, as a library.
 
+pub mod android;
 pub mod device;
 pub mod text;
 

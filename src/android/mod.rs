@@ -1,0 +1,1 @@
+//! Android's own formats, which a static binary has no system library for.
