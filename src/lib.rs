@@ -2,6 +2,7 @@
 
 pub mod android;
 pub mod device;
+pub mod hash_tree;
 pub mod text;
 
 /// The version, commit and target of this build.

@@ -16,6 +16,7 @@ pub fn available(needs: &[&str]) -> bool {
     let (test, missing) = (thread.name().unwrap_or("a test"), missing.join(", "));
     assert!(std::env::var_os("CI").is_none(), "{test} needs {missing}");
     // Written directly, because the harness hides what a passing test prints.
+    #[allow(clippy::explicit_write)]
     writeln!(std::io::stderr(), "SKIPPED {test}: needs {missing}").unwrap();
     false
 }
