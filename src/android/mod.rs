@@ -1,1 +1,13 @@
 //! Android's own formats, which a static binary has no system library for.
+
+pub mod labels;
+pub mod properties;
+
+use crate::device::System;
+
+/// Reads a file that a recovery need not have. Any failure but its absence is logged.
+fn read_optional(system: &dyn System, path: &str, limit: usize) -> Option<Vec<u8>> {
+    system.kind(path)?;
+    let read = system.read(path, limit);
+    read.inspect_err(|error| log::warn!("{error}")).ok()
+}

@@ -7,6 +7,8 @@ use std::time::Duration;
 
 use nix::mount::MsFlags;
 
+use super::Storage;
+
 #[derive(Clone, Debug)]
 pub struct Mount<'a> {
     pub source: &'a Path,
@@ -93,6 +95,23 @@ pub trait Machine: Send + Sync {
 
     fn environment(&self, _name: &str) -> Option<OsString> {
         None
+    }
+
+    /// Opens a copy of a descriptor that the updater was started with.
+    fn open_inherited(&self, _descriptor: i32) -> io::Result<Box<dyn Storage>> {
+        unsupported()
+    }
+
+    /// Sends a request to a Unix socket, and returns how much of `reply` was filled before the
+    /// service hung up or `patience` ran out.
+    fn ask_service(
+        &self,
+        _socket: &Path,
+        _request: &[u8],
+        _reply: &mut [u8],
+        _patience: Duration,
+    ) -> io::Result<usize> {
+        unsupported()
     }
 
     /// The files that any process has open.

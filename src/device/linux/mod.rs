@@ -5,6 +5,7 @@ mod files;
 mod flash;
 mod mounts;
 mod programs;
+mod services;
 mod storage;
 
 use std::ffi::{CString, OsString};
@@ -16,7 +17,7 @@ use std::{env, fs, io, thread};
 use nix::errno::Errno;
 use nix::libc;
 
-use super::{Exit, Flash, Machine, Mount, Mounted, Program};
+use super::{Exit, Flash, Machine, Mount, Mounted, Program, Storage};
 
 /// The running kernel.
 #[derive(Clone, Copy, Debug, Default)]
@@ -49,6 +50,22 @@ impl Machine for Linux {
 
     fn environment(&self, name: &str) -> Option<OsString> {
         env::var_os(name)
+    }
+
+    fn open_inherited(&self, descriptor: RawFd) -> io::Result<Box<dyn Storage>> {
+        Ok(Box::new(storage::Descriptor(services::duplicate(
+            descriptor,
+        )?)))
+    }
+
+    fn ask_service(
+        &self,
+        socket: &Path,
+        request: &[u8],
+        reply: &mut [u8],
+        patience: Duration,
+    ) -> io::Result<usize> {
+        services::ask(socket, request, reply, patience)
     }
 
     fn open_files(&self) -> io::Result<Vec<PathBuf>> {

@@ -16,7 +16,7 @@ use crate::device::{Access, Storage};
 nix::ioctl_write_ptr_bad!(discard_blocks, request_code_none!(0x12, 119), [u64; 2]);
 nix::ioctl_none!(flush_buffers, 0x12, 97);
 
-pub struct Descriptor(fs::File);
+pub struct Descriptor(pub fs::File);
 
 impl Descriptor {
     pub fn open(path: &Path, access: Access) -> io::Result<Self> {
