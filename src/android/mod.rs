@@ -1,5 +1,6 @@
 //! Android's own formats, which a static binary has no system library for.
 
+pub mod ext4;
 pub mod labels;
 pub mod properties;
 

@@ -1,5 +1,6 @@
 //! Finding the live store, wherever this recovery keeps it.
 
+use std::ffi::OsString;
 use std::hint::black_box;
 use std::path::Path;
 use std::time::Duration;
@@ -44,8 +45,11 @@ pub fn find(system: &dyn System, name: &[u8]) -> Answer {
 fn find_in_directory(system: &dyn System, directory: &Path, name: &[u8]) -> Answer {
     let listed = system.list(directory).context("list", directory);
     let entries = listed.inspect_err(|error| log::warn!("{error}")).ok()?;
+    let may_be_area = |entry: &&OsString| {
+        *entry != "property_info" && !entry.as_encoded_bytes().starts_with(b".")
+    };
     let mut answer = None;
-    for entry in entries.iter().filter(|entry| *entry != "property_info") {
+    for entry in entries.iter().filter(may_be_area) {
         let path = directory.join(entry);
         if system.kind(&path) == Some(Kind::File) {
             match find_in(system, system.open(path, Access::Read), name) {
