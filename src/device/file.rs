@@ -25,6 +25,11 @@ pub trait Storage: Send + Sync {
     fn forget_cached(&self) -> io::Result<()> {
         Ok(())
     }
+
+    /// The smallest write that a block device takes without a penalty, if it states one.
+    fn minimum_io_size(&self) -> Option<u32> {
+        None
+    }
 }
 
 /// A [`Storage`] that names its path in errors.
@@ -106,6 +111,11 @@ impl File {
     pub fn forget_cached(&self) -> Result<()> {
         let forgotten = self.storage.forget_cached();
         forgotten.context("drop the cached copy of", &self.path)
+    }
+
+    /// See [`Storage::minimum_io_size`].
+    pub fn minimum_io_size(&self) -> Option<u32> {
+        self.storage.minimum_io_size()
     }
 
     /// Reads the file from its start.

@@ -1,4 +1,4 @@
-//! The parts of the seam that are not files: mounts, programs, raw flash and reboots.
+//! The parts of the seam that are not files: mounts, programs, raw flash, mappings and reboots.
 
 use std::ffi::{OsStr, OsString};
 use std::io;
@@ -69,6 +69,28 @@ pub trait Flash {
     fn write_at(&self, data: &[u8], offset: u64) -> io::Result<()>;
 }
 
+/// A stretch of a mapped device. Numbers are in bytes, and are multiples of 512.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Segment {
+    pub length: u64,
+    /// The device and offset that hold it. Without one it reads as zeros and drops writes.
+    pub source: Option<(PathBuf, u64)>,
+}
+
+/// What device-mapper holds under a name.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Mapping {
+    Active {
+        node: PathBuf,
+        read_only: bool,
+        /// Mounted, or open in some process.
+        in_use: bool,
+    },
+    Suspended,
+    /// Created, but never given its segments.
+    Unfinished,
+}
+
 fn unsupported<T>() -> io::Result<T> {
     Err(io::ErrorKind::Unsupported.into())
 }
@@ -121,6 +143,21 @@ pub trait Machine: Send + Sync {
 
     /// Opens the MTD partition with this number.
     fn open_flash(&self, _number: u32) -> io::Result<Box<dyn Flash>> {
+        unsupported()
+    }
+
+    /// The mapped device of this name, if there is one.
+    fn mapping(&self, _name: &[u8]) -> io::Result<Option<Mapping>> {
+        unsupported()
+    }
+
+    /// Joins segments into a writable device, and returns its node. A failure leaves no mapping.
+    fn create_mapping(&self, _name: &[u8], _segments: &[Segment]) -> io::Result<PathBuf> {
+        unsupported()
+    }
+
+    /// Fails with `EBUSY` while the device is in use.
+    fn remove_mapping(&self, _name: &[u8]) -> io::Result<()> {
         unsupported()
     }
 

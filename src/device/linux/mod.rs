@@ -3,6 +3,7 @@
 
 mod files;
 mod flash;
+mod mapper;
 mod mounts;
 mod programs;
 mod services;
@@ -17,7 +18,7 @@ use std::{env, fs, io, thread};
 use nix::errno::Errno;
 use nix::libc;
 
-use super::{Exit, Flash, Machine, Mount, Mounted, Program, Storage};
+use super::{Exit, Flash, Machine, Mapping, Mount, Mounted, Program, Segment, Storage};
 
 /// The running kernel.
 #[derive(Clone, Copy, Debug, Default)]
@@ -80,6 +81,18 @@ impl Machine for Linux {
 
     fn open_flash(&self, number: u32) -> io::Result<Box<dyn Flash>> {
         Ok(Box::new(flash::Mtd::open(number)?))
+    }
+
+    fn mapping(&self, name: &[u8]) -> io::Result<Option<Mapping>> {
+        mapper::Control::open()?.find(name)
+    }
+
+    fn create_mapping(&self, name: &[u8], segments: &[Segment]) -> io::Result<PathBuf> {
+        mapper::Control::open()?.create(name, segments)
+    }
+
+    fn remove_mapping(&self, name: &[u8]) -> io::Result<()> {
+        mapper::Control::open()?.remove(name)
     }
 
     fn sleep(&self, duration: Duration) {

@@ -14,6 +14,7 @@ use nix::{libc, request_code_none};
 use crate::device::{Access, Storage};
 
 nix::ioctl_write_ptr_bad!(discard_blocks, request_code_none!(0x12, 119), [u64; 2]);
+nix::ioctl_read_bad!(get_minimum_io, request_code_none!(0x12, 120), u32);
 nix::ioctl_none!(flush_buffers, 0x12, 97);
 
 pub struct Descriptor(pub fs::File);
@@ -107,5 +108,14 @@ impl Storage for Descriptor {
         }
         let advice = PosixFadviseAdvice::POSIX_FADV_DONTNEED;
         Ok(posix_fadvise(&self.0, 0, 0, advice)?)
+    }
+
+    fn minimum_io_size(&self) -> Option<u32> {
+        let mut size = 0;
+        if self.is_block_device().ok()? {
+            // SAFETY: BLKIOMIN fills one 32-bit number, which outlives the call.
+            unsafe { get_minimum_io(self.0.as_raw_fd(), &mut size) }.ok()?;
+        }
+        (size != 0).then_some(size)
     }
 }
