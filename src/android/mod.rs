@@ -1,14 +1,17 @@
 //! Android's own formats, which a static binary has no system library for.
 
+pub mod boot_settings;
 pub mod ext4;
 pub mod labels;
 pub mod properties;
 
+use std::path::Path;
+
 use crate::device::System;
 
 /// Reads a file that a recovery need not have. Any failure but its absence is logged.
-fn read_optional(system: &dyn System, path: &str, limit: usize) -> Option<Vec<u8>> {
-    system.kind(path)?;
+fn read_optional(system: &dyn System, path: impl AsRef<Path>, limit: usize) -> Option<Vec<u8>> {
+    system.kind(&path)?;
     let read = system.read(path, limit);
     read.inspect_err(|error| log::warn!("{error}")).ok()
 }
