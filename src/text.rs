@@ -51,6 +51,18 @@ fn with_unix_line_ends(text: &[u8]) -> Vec<u8> {
     out
 }
 
+/// The parts of a line between runs of white space.
+pub fn words(line: &[u8]) -> impl Iterator<Item = &[u8]> + Clone {
+    line.split(u8::is_ascii_whitespace)
+        .filter(|word| !word.is_empty())
+}
+
+/// Reads a number that is nothing but decimal digits.
+pub fn decimal(digits: &[u8]) -> Option<u64> {
+    digits.first().filter(|first| first.is_ascii_digit())?;
+    str::from_utf8(digits).ok()?.parse().ok()
+}
+
 /// Renders bytes for a message: on one line, and cut short in the middle when very long.
 pub fn shown(bytes: impl AsRef<[u8]>) -> String {
     const KEPT: usize = 100;

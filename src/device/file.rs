@@ -93,7 +93,12 @@ impl File {
 
     /// See [`Storage::sync`].
     pub fn sync(&self) -> Result<()> {
-        self.storage.sync().context("sync", &self.path)
+        let synced = self.storage.sync();
+        if synced.is_err() {
+            // Linux keeps pages that it failed to write, and a rerun would take them for done.
+            let _ = self.storage.forget_cached();
+        }
+        synced.context("sync", &self.path)
     }
 
     /// See [`Storage::discard`].

@@ -1,0 +1,192 @@
+//! Runs the transfers of a regular list so that a power cut at any moment loses nothing.
+
+use std::collections::BTreeMap;
+use std::path::Path;
+
+use super::holdings::Holdings;
+use super::io::{self, Writer};
+use super::plan::{Batch, Planner};
+use super::saved::{Originals, STATE_DIRECTORY};
+use super::{BLOCK, Error, Patches, Result, Update, hazards};
+use crate::device::{Kind, parent_of};
+use crate::parallel;
+
+impl Update<'_> {
+    /// Finds which transfers are pending, and checks that each of those has its source.
+    pub(super) fn survey(&self, originals: &Originals<'_>) -> Result<Vec<bool>> {
+        let size = self.device.size()?;
+        let jobs = self.list.transfers.iter().map(|transfer| (BLOCK, transfer));
+        let is_pending = |transfer| {
+            if self.is_done(transfer, size)? {
+                return Ok(false);
+            }
+            self.check_source(transfer, size, |buffer: &mut [u8], first| {
+                originals.read(buffer, first)
+            })?;
+            Ok(true)
+        };
+        parallel::ordered(self.resources, jobs, is_pending, |answers| {
+            answers.collect()
+        })
+    }
+
+    /// Checks all that can be checked, and plans the rest of the update. Leaves the partition alone.
+    pub(super) fn prepare(&self, originals: &Originals<'_>) -> Result<Vec<Batch>> {
+        let is_pending = self.survey(originals)?;
+        let hazards = hazards::find(self.list)?;
+        let is_resuming = originals.held().saves().next().is_some();
+        let spare_blocks = if is_pending.contains(&true) {
+            self.spare_blocks(originals, is_resuming)?
+        } else {
+            0
+        };
+        let mut held = Holdings::default();
+        originals
+            .held()
+            .saves()
+            .for_each(|save| held.add(save.clone(), ()));
+        let (list, tuning) = (self.list, self.tuning);
+        let batches = Planner {
+            list,
+            hazards: &hazards,
+            is_pending: &is_pending,
+            held,
+            spare_blocks,
+            tuning,
+        }
+        .plan();
+        let saved: u64 = batches
+            .iter()
+            .flat_map(|batch| &batch.saves)
+            .map(|save| save.file_blocks())
+            .sum();
+        log::info!(
+            "{} of {} transfers to do, in {} batches that save {saved} blocks",
+            is_pending.iter().filter(|&&pending| pending).count(),
+            is_pending.len(),
+            batches.len(),
+        );
+        for (path, _) in &originals.rubbish {
+            self.system.remove_if_present(path)?;
+        }
+        if is_resuming || saved > 0 {
+            originals.prepare_directory()?;
+        }
+        Ok(batches)
+    }
+
+    /// How much of the cache batches may use beyond what the list needs, if it has room for that.
+    fn spare_blocks(&self, originals: &Originals<'_>, is_resuming: bool) -> Result<u64> {
+        let least = hazards::least_cache_blocks(self.list);
+        let needed = least
+            .max(self.list.stated_stash_blocks)
+            .saturating_mul(BLOCK);
+        let directory = Path::new(STATE_DIRECTORY);
+        let has_directory = self.system.kind(directory) == Some(Kind::Directory);
+        let free = self.system.free_space(if has_directory {
+            directory
+        } else {
+            parent_of(directory)
+        });
+        let held: u64 = originals
+            .held()
+            .saves()
+            .map(|save| save.file_blocks() * BLOCK)
+            .sum();
+        let bytes = |files: &[(_, u64)]| files.iter().map(|(_, size)| size).sum::<u64>();
+        let mut available = free
+            .unwrap_or(0)
+            .saturating_add(held + bytes(&originals.rubbish));
+        if available < needed {
+            available += bytes(&originals.foreign);
+            // A half-updated partition has nothing to lose by trying, and a full cache stops it safely.
+            if available < needed && !is_resuming {
+                return Err(Error::NoRoom { needed, available });
+            }
+            for (path, _) in &originals.foreign {
+                self.system.remove_if_present(path)?;
+            }
+        }
+        // Half is left for the filesystem's own needs, and for recovery's logs after a cut.
+        Ok((available / BLOCK).saturating_sub(least) / 2)
+    }
+
+    pub(super) fn run_batches(
+        &self,
+        batches: &[Batch],
+        originals: &Originals<'_>,
+        patches: &mut Patches<'_>,
+        writer: &mut Writer<'_>,
+    ) -> Result<()> {
+        let transfers = &self.list.transfers;
+        let planned = batches
+            .iter()
+            .flat_map(|batch| batch.waves.iter().flatten());
+        let skipped = transfers
+            .iter()
+            .map(|transfer| transfer.target.bytes())
+            .sum::<u64>()
+            - planned
+                .map(|&index| transfers[index].target.bytes())
+                .sum::<u64>();
+        writer.advance(skipped);
+        // What a killed run wrote reads as done, but may not be durable yet.
+        self.device.sync()?;
+
+        let jobs = batches.iter().flat_map(|batch| self.jobs(batch, patches));
+        let produce = |job: Result<(usize, Vec<u8>)>| {
+            let (index, patch) = job?;
+            let source = self.list.source(&transfers[index]);
+            let source = io::load(&source, |buffer: &mut [u8], first| {
+                originals.read(buffer, first)
+            })?;
+            self.produce(&transfers[index], source, &patch)
+        };
+        parallel::ordered(self.resources, jobs, produce, |results| -> Result<()> {
+            for batch in batches {
+                originals.expire_before(batch.first_line)?;
+                originals.save(&batch.saves)?;
+                for wave in &batch.waves {
+                    for &index in wave {
+                        let result = results.next().expect("every transfer has a job")?;
+                        writer.write(&transfers[index].target, &result)?;
+                    }
+                    self.device.sync()?;
+                }
+            }
+            Ok(())
+        })?;
+        Ok(originals.expire_before(usize::MAX)?)
+    }
+
+    /// A batch's transfers in the order of writing, each with its weight and its patch.
+    #[allow(clippy::type_complexity)]
+    fn jobs(
+        &self,
+        batch: &Batch,
+        patches: &mut Patches<'_>,
+    ) -> Vec<(u64, Result<(usize, Vec<u8>)>)> {
+        let order = batch.waves.iter().flatten().copied();
+        let mut fetched: BTreeMap<usize, Vec<u8>> =
+            order.clone().map(|index| (index, Vec::new())).collect();
+        for (&index, patch) in &mut fetched {
+            match patches.fetch(&self.list.transfers[index]) {
+                Ok(data) => *patch = data,
+                Err(error) => return vec![(0, Err(error))],
+            }
+        }
+        let job = |index| {
+            let transfer = &self.list.transfers[index];
+            let patch = fetched.remove(&index).unwrap_or_default();
+            let result_bytes = transfer
+                .patch
+                .as_ref()
+                .map_or(0, |_| transfer.target.bytes());
+            (
+                transfer.source_bytes() + result_bytes + patch.len() as u64,
+                Ok((index, patch)),
+            )
+        };
+        order.map(job).collect()
+    }
+}

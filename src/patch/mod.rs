@@ -1,0 +1,73 @@
+//! Binary patches, from bytes to bytes: BSDIFF40, BSDF2 and IMGDIFF2.
+
+mod bsdiff;
+mod imgdiff;
+mod zlib;
+
+use crate::memory::{self, OutOfMemory};
+
+/// The most bytes in a patch, in its source, in its result, or in one of their chunks once inflated.
+pub const MAX_SIZE: u64 = 1 << 30;
+
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Error {
+    #[error("the patch is not BSDIFF40, BSDF2 or IMGDIFF2")]
+    UnknownFormat,
+    #[error("the patch is damaged: {0}")]
+    Damaged(&'static str),
+    #[error("the patch makes {found} bytes, not {expected}")]
+    WrongSize { expected: u64, found: u64 },
+    #[error("the patch makes more than the expected {0} bytes")]
+    TooMuchOutput(u64),
+    #[error("the patch needs {0} bytes at once; the limit is {MAX_SIZE}")]
+    TooLarge(u64),
+    #[error(transparent)]
+    Memory(#[from] OutOfMemory),
+}
+
+type Result<T> = std::result::Result<T, Error>;
+
+/// Takes the result piece by piece.
+type Sink<'a> = &'a mut dyn FnMut(&[u8]) -> Result<()>;
+
+fn within_limit(size: u64) -> Result<u64> {
+    if size > MAX_SIZE {
+        return Err(Error::TooLarge(size));
+    }
+    Ok(size)
+}
+
+/// Applies a patch of any format, whose result must have exactly `size` bytes.
+pub fn apply(source: &[u8], patch: &[u8], size: u64) -> Result<Vec<u8>> {
+    let mut result = memory::reserve(within_limit(size)?)?;
+    let mut append = |piece: &[u8]| {
+        if (result.len() + piece.len()) as u64 > size {
+            return Err(Error::TooMuchOutput(size));
+        }
+        result.extend_from_slice(piece);
+        Ok(())
+    };
+    match patch.strip_prefix(imgdiff::MAGIC) {
+        Some(chunks) => imgdiff::apply(source, patch, chunks, &mut append)?,
+        None => bsdiff::Patch::parse(patch)?
+            .expecting(size)?
+            .apply(source, &mut append)?,
+    }
+    let found = result.len() as u64;
+    if found != size {
+        return Err(Error::WrongSize {
+            expected: size,
+            found,
+        });
+    }
+    Ok(result)
+}
+
+/// Takes `N` bytes off the front of a header.
+fn take<const N: usize>(input: &mut &[u8]) -> Result<[u8; N]> {
+    let (head, rest) = input
+        .split_first_chunk()
+        .ok_or(Error::Damaged("its header is cut short"))?;
+    *input = rest;
+    Ok(*head)
+}
