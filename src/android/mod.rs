@@ -1,6 +1,7 @@
 //! Android's own formats, which a static binary has no system library for.
 
 pub mod boot_settings;
+pub mod bootloader_message;
 pub mod ext4;
 pub mod labels;
 pub mod properties;

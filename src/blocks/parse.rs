@@ -253,7 +253,7 @@ impl<'a> Parser<'a> {
             }
             parts.push(part);
         }
-        while let Some(word) = words.0.next() {
+        for word in &mut *words.0 {
             parts.push(self.stashed_part(line, word)?);
         }
         let (mut covered, mut supplied) = (BlockSet::default(), 0u64);

@@ -161,6 +161,9 @@ pub trait Machine: Send + Sync {
         unsupported()
     }
 
+    /// Recovery keeps standard output as its log.
+    fn write_standard_output(&self, _text: &[u8]) {}
+
     fn sleep(&self, _duration: Duration) {}
 
     /// Reboots by the system call. Only a simulation returns with success.

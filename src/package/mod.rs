@@ -109,14 +109,14 @@ impl Package {
 
     fn why_no_script(&self) -> Error {
         let script = SCRIPT_ENTRY.as_bytes();
-        let mut names = self.entries.iter().map(|entry| &entry.name);
+        let mut names = self.entries.iter().map(|entry| &*entry.name);
         if let Some(folder) = names.clone().find_map(|name| name.strip_suffix(script)) {
             return Error::WrappingFolder(shown(folder));
         }
         if self.entry(b"payload.bin").is_ok() {
             return Error::AbPackage;
         }
-        let starts_alike = |name: &&Box<[u8]>| {
+        let starts_alike = |name: &&[u8]| {
             let head = name.get(..script.len());
             head.is_some_and(|head| head.eq_ignore_ascii_case(script))
         };
@@ -157,9 +157,14 @@ impl Package {
         self.reader(entry)?.finish()
     }
 
+    /// Whether this many bytes of the zip may be read once more, just to check them.
+    pub fn can_afford_second_pass(&self, bytes: u64) -> bool {
+        !self.is_sideloaded || bytes <= SIDELOAD_CHECK_LIMIT
+    }
+
     /// The check before a partition is written: [`Self::check`], except where a second pass is costly.
     pub fn check_before_writing(&self, entry: &Entry) -> Result<()> {
-        if self.is_sideloaded && entry.compressed_size > SIDELOAD_CHECK_LIMIT {
+        if !self.can_afford_second_pass(entry.compressed_size) {
             log::info!("{} will be checked as it streams", shown(&entry.name));
             return self.reader(entry).map(drop);
         }

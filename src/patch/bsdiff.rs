@@ -57,7 +57,7 @@ fn length(input: &mut &[u8]) -> Result<u64> {
 impl<'a> Patch<'a> {
     /// Unrelated bytes may follow the patch.
     pub fn parse(mut input: &'a [u8]) -> Result<Self> {
-        let compression = match take(&mut input).map_err(|_| Error::UnknownFormat)? {
+        let compression = match take::<8>(&mut input).map_err(|_| Error::UnknownFormat)? {
             magic if magic == *b"BSDIFF40" => [1; 3],
             [b'B', b'S', b'D', b'F', b'2', compression @ ..] => compression,
             _ => return Err(Error::UnknownFormat),

@@ -99,12 +99,13 @@ impl Pipe {
         self.send("enable_reboot", b"");
     }
 
-    /// Asks the recovery to flash firmware after the install. Returns false if it has no such command.
-    pub fn request_firmware(&mut self, kind: &[u8], file: &[u8]) -> bool {
-        if self.api < 3 {
-            self.send("firmware", &[kind, file].join(&b' '));
-        }
+    pub fn takes_firmware(&self) -> bool {
         self.api < 3
+    }
+
+    /// Asks the recovery to flash firmware after the install.
+    pub fn request_firmware(&mut self, kind: &[u8], file: &[u8]) {
+        self.send("firmware", &[kind, file].join(&b' '));
     }
 
     /// Adds a line to recovery's `last_install` record. Older recoveries would show an error instead.

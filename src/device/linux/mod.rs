@@ -10,6 +10,7 @@ mod services;
 mod storage;
 
 use std::ffi::{CString, OsString};
+use std::io::Write;
 use std::os::fd::{FromRawFd, RawFd};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -93,6 +94,12 @@ impl Machine for Linux {
 
     fn remove_mapping(&self, name: &[u8]) -> io::Result<()> {
         mapper::Control::open()?.remove(name)
+    }
+
+    fn write_standard_output(&self, text: &[u8]) {
+        let mut out = io::stdout();
+        // A lost log must not stop an install.
+        let _ = out.write_all(text).and_then(|()| out.flush());
     }
 
     fn sleep(&self, duration: Duration) {

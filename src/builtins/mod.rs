@@ -1,0 +1,133 @@
+//! The functions that scripts can call: thin glue from arguments to the rest of the library.
+
+mod block_images;
+mod extraction;
+mod files;
+mod formatting;
+mod language;
+mod machine;
+mod metadata;
+mod mounts;
+pub mod numbers;
+mod patching;
+mod reference;
+mod screen;
+mod stages;
+mod table;
+mod vendor;
+
+use std::collections::BTreeMap;
+
+pub use reference::reference_page;
+pub use table::{Builtin, Era, Family, Form, OnFailure};
+pub use vendor::packaged_function;
+
+use crate::package::Package;
+use crate::recovery::Cause;
+use crate::script::{Expr, Kind, Problem, Source, SyntaxError, nearest_name};
+use crate::session::{Call, Outcome};
+use crate::text::shown;
+
+/// Every builtin, by family.
+pub const FAMILIES: &[Family] = &[
+    language::FAMILY,
+    screen::FAMILY,
+    machine::FAMILY,
+    stages::FAMILY,
+    extraction::FAMILY,
+    files::FAMILY,
+    metadata::FAMILY,
+    mounts::FAMILY,
+    formatting::FAMILY,
+    block_images::FAMILY,
+    patching::FAMILY,
+];
+
+/// A function that a Rust program adds.
+type Added = Box<dyn Fn(&mut Call<'_, '_>) -> Outcome>;
+
+/// The builtins, and any functions that a program adds to them.
+pub struct Functions {
+    builtins: BTreeMap<&'static [u8], &'static Builtin>,
+    added: BTreeMap<String, Added>,
+}
+
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+#[error("there is already a function named {0}")]
+pub struct NameTaken(pub String);
+
+impl Default for Functions {
+    fn default() -> Self {
+        let all = FAMILIES.iter().flat_map(|family| family.builtins);
+        let builtins = all
+            .map(|builtin| (builtin.name.as_bytes(), builtin))
+            .collect();
+        Self {
+            builtins,
+            added: BTreeMap::new(),
+        }
+    }
+}
+
+impl Functions {
+    /// Adds a function. If it fails, the script aborts with its message.
+    pub fn register(
+        &mut self,
+        name: &str,
+        function: impl Fn(&mut Call<'_, '_>) -> Outcome + 'static,
+    ) -> Result<(), NameTaken> {
+        if self.builtin(name.as_bytes()).is_some() || self.added.contains_key(name) {
+            return Err(NameTaken(name.to_owned()));
+        }
+        self.added.insert(name.to_owned(), Box::new(function));
+        Ok(())
+    }
+
+    pub fn builtin(&self, name: &[u8]) -> Option<&'static Builtin> {
+        self.builtins.get(name).copied()
+    }
+
+    fn added(&self, name: &[u8]) -> Option<&Added> {
+        self.added.get(str::from_utf8(name).ok()?)
+    }
+
+    /// Fails if `expr` calls a function that neither this set nor the package has.
+    pub fn check_name(
+        &self,
+        source: &Source,
+        expr: &Expr,
+        is_packaged: &dyn Fn(&[u8]) -> bool,
+    ) -> Result<(), SyntaxError> {
+        let Kind::Call(_) = expr.kind else {
+            return Ok(());
+        };
+        let name = source.word(expr.span);
+        if self.builtin(&name).is_some() || self.added(&name).is_some() || is_packaged(&name) {
+            return Ok(());
+        }
+        let name = shown(name);
+        let builtins = self.builtins.values().map(|builtin| builtin.name);
+        let nearest = nearest_name(&name, builtins.chain(self.added.keys().map(String::as_str)));
+        let problem = Problem::UnknownFunction {
+            nearest: nearest.map(str::to_owned),
+            name,
+        };
+        Err(SyntaxError::new(source.word_span(expr.span), problem))
+    }
+
+    pub(crate) fn run(&self, package: &Package, call: &mut Call<'_, '_>) -> (Outcome, OnFailure) {
+        let vendor_failure = OnFailure::Abort(Some(Cause::Vendor));
+        if let Some(added) = self.added(call.name()) {
+            return (added(call), vendor_failure);
+        }
+        let Some(builtin) = self.builtin(call.name()) else {
+            return (vendor::run(package, call), vendor_failure);
+        };
+        // Stock's language functions report no cause for anything.
+        let cause = Some(Cause::Arguments).filter(|_| builtin.on_failure != OnFailure::Abort(None));
+        match builtin.count_problem(call.count()) {
+            Some(problem) => (Err(call.halt(problem, cause).into()), builtin.on_failure),
+            None => ((builtin.run)(call), builtin.on_failure),
+        }
+    }
+}

@@ -1,0 +1,311 @@
+//! Mounting and unmounting.
+
+use std::path::{Path, PathBuf};
+
+use nix::mount::MsFlags;
+
+use super::{Builtin, Family, Form, OnFailure};
+use crate::device::{self, Access, Context, Kind, Mount, Mounted, System};
+use crate::images::{self, flash};
+use crate::session::{Call, Failure, Outcome, Session, Value};
+use crate::text::{as_path, shown, shown_path};
+
+pub const FAMILY: Family = Family {
+    title: "Mounts",
+    builtins: &[
+        Builtin {
+            name: "mount",
+            forms: &[
+                Form::between(16, 22, "type, location, point"),
+                Form::since(23, "filesystem, partition_type, location, point"),
+                Form::since(50, "filesystem, partition_type, location, point, options"),
+            ],
+            summary: "Mounts a partition, making the mount point if need be, and gives the point. The location is a path, a by-name link's name, or for `MTD` and `UBI` a partition or volume name. In the oldest form the type is a filesystem, `MTD` (yaffs2) or `MMC` (ext3). Without flags among the options, the flags are `noatime,nodev,nodiratime`.",
+            differences: "succeeds if the partition is mounted there already, making it writable if asked. Tries the filesystem that the partition really has when the stated one fails. A UBI volume's device must be attached already. yaffs2 has not been tried.",
+            on_failure: OnFailure::False,
+            run: mount,
+        },
+        Builtin {
+            name: "is_mounted",
+            forms: &[Form::always("point")],
+            summary: "Gives the point if something is mounted on it.",
+            differences: "",
+            on_failure: OnFailure::False,
+            run: |call| {
+                let point = call.required(0, "the mount point")?;
+                require_mounted(call.session.system, as_path(&point))?;
+                Ok(Value::Text(point))
+            },
+        },
+        Builtin {
+            name: "unmount",
+            forms: &[Form::always("point")],
+            summary: "Unmounts, and gives the point.",
+            differences: "a busy filesystem counts as a failure, and one that is not mounted fails without a word on the screen.",
+            on_failure: OnFailure::False,
+            run: unmount,
+        },
+    ],
+};
+
+const FLAGS: [(&str, MsFlags); 15] = [
+    ("defaults", MsFlags::empty()),
+    ("rw", MsFlags::empty()),
+    ("ro", MsFlags::MS_RDONLY),
+    ("noatime", MsFlags::MS_NOATIME),
+    ("nodiratime", MsFlags::MS_NODIRATIME),
+    ("nodev", MsFlags::MS_NODEV),
+    ("noexec", MsFlags::MS_NOEXEC),
+    ("nosuid", MsFlags::MS_NOSUID),
+    ("remount", MsFlags::MS_REMOUNT),
+    ("bind", MsFlags::MS_BIND),
+    ("rec", MsFlags::MS_REC),
+    ("private", MsFlags::MS_PRIVATE),
+    ("shared", MsFlags::MS_SHARED),
+    ("slave", MsFlags::MS_SLAVE),
+    ("unbindable", MsFlags::MS_UNBINDABLE),
+];
+
+/// Splits options into the kernel's flags and the filesystem's own.
+fn parse_options(options: &[u8]) -> (MsFlags, Vec<u8>) {
+    let (mut flags, mut data) = (None, Vec::new());
+    for option in options
+        .split(|&byte| byte == b',')
+        .filter(|option| !option.is_empty())
+    {
+        match FLAGS.iter().find(|(name, _)| name.as_bytes() == option) {
+            Some(&(_, flag)) => *flags.get_or_insert(MsFlags::empty()) |= flag,
+            None => data.push(option),
+        }
+    }
+    let usual = MsFlags::MS_NOATIME | MsFlags::MS_NODEV | MsFlags::MS_NODIRATIME;
+    (flags.unwrap_or(usual), data.join(&b','))
+}
+
+/// The filesystem types that could mount a device, going by its superblock.
+fn probe(system: &dyn System, device: &Path) -> &'static [&'static str] {
+    const SIGNATURES: [(usize, &[u8], &[&str]); 7] = [
+        (1024, b"\x10\x20\xf5\xf2", &["f2fs"]),
+        (1024, b"\xe2\xe1\xf5\xe0", &["erofs"]),
+        (1080, b"\x53\xef", &["ext4", "ext3", "ext2"]),
+        (0, b"hsqs", &["squashfs"]),
+        (3, b"EXFAT", &["exfat"]),
+        (54, b"FAT", &["vfat"]),
+        (82, b"FAT32", &["vfat"]),
+    ];
+    let mut start = [0; 2048];
+    let _ = system
+        .open(device, Access::Read)
+        .and_then(|file| file.read_at(&mut start, 0));
+    let found = SIGNATURES
+        .iter()
+        .find(|(offset, magic, _)| start[*offset..].starts_with(magic));
+    found.map_or(&[], |(_, _, types)| types)
+}
+
+/// `ubi0:name`, on whichever attached device has a volume of that name.
+fn ubi_volume(system: &dyn System, name: &[u8]) -> PathBuf {
+    if name.contains(&b':') || name.contains(&b'/') {
+        return as_path(name).to_owned();
+    }
+    let class = Path::new("/sys/class/ubi");
+    let volumes = system.list(class).unwrap_or_default();
+    let volume = volumes.iter().find(|volume| {
+        system
+            .read(class.join(volume).join("name"), 4096)
+            .is_ok_and(|found| found.trim_ascii_end() == name)
+    });
+    let device =
+        volume.and_then(|volume| volume.as_encoded_bytes().split(|&byte| byte == b'_').next());
+    as_path(&[device.unwrap_or(b"ubi0"), b":", name].concat()).to_owned()
+}
+
+/// The device that a location stands for.
+pub(super) fn locate(
+    system: &dyn System,
+    partition_type: &[u8],
+    location: &[u8],
+) -> images::Result<PathBuf> {
+    Ok(match partition_type {
+        b"MTD" if !location.contains(&b'/') => flash::block_device(system, location)?,
+        b"UBI" => ubi_volume(system, location),
+        _ => images::by_name_link(system, location).unwrap_or_else(|| as_path(location).to_owned()),
+    })
+}
+
+fn is_same_device(system: &dyn System, one: &Path, other: &Path) -> bool {
+    let number = |path| {
+        system
+            .metadata(path)
+            .ok()
+            .filter(|found| found.kind == Kind::BlockDevice)
+            .map(|found| found.device_number)
+    };
+    one == other || number(one).is_some_and(|first| number(other) == Some(first))
+}
+
+/// Where a device is mounted, if anywhere.
+pub(super) fn mount_of(system: &dyn System, device: &Path) -> Option<Mounted> {
+    system
+        .mounts()
+        .ok()?
+        .into_iter()
+        .find(|mounted| is_same_device(system, &mounted.source, device))
+}
+
+fn mounted_on(system: &dyn System, point: &Path) -> device::Result<Option<Mounted>> {
+    let point = system.canonical(point).unwrap_or_else(|_| point.to_owned());
+    let mounts = system.mounts().context("read", "/proc/mounts")?;
+    Ok(mounts.into_iter().rfind(|mounted| mounted.point == point))
+}
+
+fn require_mounted(system: &dyn System, point: &Path) -> Result<Mounted, Failure> {
+    let missing = || Failure::new(format!("{} is not mounted", shown_path(point))).routine();
+    mounted_on(system, point)?.ok_or_else(missing)
+}
+
+/// Files under a mount point whose mount failed land in recovery's RAM, and vanish at the reboot.
+pub(super) fn warn_if_not_mounted(session: &mut Session<'_>, path: &Path) {
+    let mut failed = session.notes.failed_mounts.iter();
+    let Some(point) = failed.find(|point| path.starts_with(point)).cloned() else {
+        return;
+    };
+    session.notes.failed_mounts.remove(&point);
+    if require_mounted(session.system, &point).is_err() {
+        let point = shown_path(point);
+        session.pipe.print(format!("Warning: {point} is not mounted, because its mount failed.\nFiles written under it will not reach the partition."));
+    }
+}
+
+fn mount(call: &mut Call<'_, '_>) -> Outcome {
+    let first = call.required(0, "the type")?;
+    let (filesystem, partition_type, next) = match (call.count(), &first[..]) {
+        (3, b"MTD") => (b"yaffs2".to_vec(), first, 1),
+        (3, b"MMC" | b"EMMC") => (b"ext3".to_vec(), first, 1),
+        (3, _) => (first, Vec::new(), 1),
+        _ => (first, call.required(1, "the partition type")?, 2),
+    };
+    let location = call.required(next, "the location")?;
+    let name = call.required(next + 1, "the mount point")?;
+    let (flags, data) = parse_options(&if call.count() == 5 {
+        call.text(4)?
+    } else {
+        Vec::new()
+    });
+    let (session, point, filesystem) = (&mut *call.session, as_path(&name), shown(filesystem));
+    session.notes.failed_mounts.insert(point.to_owned());
+    let source = locate(session.system, &partition_type, &location)?;
+    session.make_directories(point)?;
+    let request = Mount {
+        source: &source,
+        point,
+        filesystem: &filesystem,
+        flags,
+        data: &data,
+    };
+    if partition_type == b"MTD" {
+        mount_flash(session.system, &request)?;
+    } else {
+        mount_device(session.system, &request)?;
+    }
+    session.notes.failed_mounts.remove(point);
+    Ok(Value::Text(name))
+}
+
+fn mount_device(system: &dyn System, request: &Mount<'_>) -> Result<(), Failure> {
+    let Mount {
+        source,
+        point,
+        filesystem,
+        flags,
+        ..
+    } = *request;
+    let changes_mount = MsFlags::MS_REMOUNT
+        | MsFlags::MS_PRIVATE
+        | MsFlags::MS_SHARED
+        | MsFlags::MS_SLAVE
+        | MsFlags::MS_UNBINDABLE;
+    let present = mounted_on(system, point)
+        .ok()
+        .flatten()
+        .filter(|_| !flags.intersects(changes_mount));
+    let attempt = match present.filter(|present| is_same_device(system, &present.source, source)) {
+        Some(present) if !present.read_only || flags.contains(MsFlags::MS_RDONLY) => Ok(()),
+        Some(_) => system.mount(&Mount {
+            flags: flags | MsFlags::MS_REMOUNT,
+            data: b"",
+            ..request.clone()
+        }),
+        None => system.mount(request),
+    };
+    let Err(error) = attempt else {
+        return Ok(());
+    };
+    let probed = probe(system, source);
+    for &other in probed.iter().filter(|&&other| other != filesystem) {
+        // The options were meant for the stated filesystem, so another may not know them.
+        let options = [request.data, b""]
+            .into_iter()
+            .take(if probed.contains(&filesystem) { 1 } else { 2 });
+        if options.into_iter().any(|data| {
+            system
+                .mount(&Mount {
+                    filesystem: other,
+                    data,
+                    ..request.clone()
+                })
+                .is_ok()
+        }) {
+            log::warn!(
+                "mounted {} as {other}, not {filesystem}",
+                shown_path(source)
+            );
+            return Ok(());
+        }
+    }
+    let hint = match probed.first() {
+        None if system.kind(source) == Some(Kind::BlockDevice) => {
+            "\nIt holds no filesystem known here: it may be unformatted or encrypted.".into()
+        }
+        Some(actual) if !probed.contains(&filesystem) => {
+            format!("\nIt holds {actual}, which did not mount either.")
+        }
+        _ => String::new(),
+    };
+    let (source, point, reason) = (
+        shown_path(source),
+        shown_path(point),
+        device::reason(&error),
+    );
+    Err(Failure::new(format!(
+        "cannot mount {source} on {point} as {filesystem}: {reason}{hint}"
+    )))
+}
+
+fn mount_flash(system: &dyn System, request: &Mount<'_>) -> Result<(), Failure> {
+    if let Err(failure) = mount_device(system, request) {
+        let read_only = Mount {
+            flags: request.flags | MsFlags::MS_RDONLY,
+            ..request.clone()
+        };
+        log::warn!("trying read-only, because {}", failure.message);
+        return system.mount(&read_only).map_err(|_| failure);
+    }
+    // A fresh yaffs2 has a root that cannot be entered.
+    let point = request.point;
+    let mode = system.metadata(point).context("find", point)?.mode;
+    let searchable = mode | (mode & 0o444) >> 2;
+    if searchable != mode {
+        system
+            .set_mode(point, searchable)
+            .context("set the mode of", point)?;
+    }
+    Ok(())
+}
+
+fn unmount(call: &mut Call<'_, '_>) -> Outcome {
+    let (name, system) = (call.required(0, "the mount point")?, call.session.system);
+    let point = require_mounted(system, as_path(&name))?.point;
+    system.unmount(&point).context("unmount", &point)?;
+    Ok(Value::Text(name))
+}

@@ -1,0 +1,60 @@
+//! The several ways in which builtins read numbers.
+
+fn signed(text: &[u8], radix_of: impl Fn(&str) -> (&str, u32)) -> Option<i128> {
+    let text = str::from_utf8(text.trim_ascii()).ok()?;
+    let (sign, magnitude) = match text.strip_prefix('-') {
+        Some(magnitude) => (-1, magnitude),
+        None => (1, text.strip_prefix('+').unwrap_or(text)),
+    };
+    let hexadecimal = magnitude
+        .strip_prefix("0x")
+        .or(magnitude.strip_prefix("0X"));
+    let (digits, radix) = hexadecimal.map_or_else(|| radix_of(magnitude), |digits| (digits, 16));
+    let magnitude = u64::from_str_radix(digits, radix)
+        .ok()
+        .filter(|_| !digits.starts_with('+'))?;
+    Some(sign * i128::from(magnitude))
+}
+
+/// Decimal, or hexadecimal after `0x`.
+pub fn integer<T: TryFrom<i128>>(text: &[u8]) -> Option<T> {
+    signed(text, |digits| (digits, 10))?.try_into().ok()
+}
+
+/// As in C, where a leading zero also means octal.
+pub fn c_integer<T: TryFrom<i128>>(text: &[u8]) -> Option<T> {
+    signed(text, |digits| {
+        (digits, if digits.starts_with('0') { 8 } else { 10 })
+    })?
+    .try_into()
+    .ok()
+}
+
+/// The number that the text starts with, or 0: for cosmetic values, where old scripts are sloppy.
+pub fn leading_number(text: &[u8]) -> f64 {
+    const LIMIT: f64 = 1e9;
+    let text = text.trim_ascii_start();
+    let is_numeric = |byte: &&u8| byte.is_ascii_digit() || b"+-.eE".contains(byte);
+    let longest = text.iter().take(40).take_while(is_numeric).count();
+    let mut prefixes = (1..=longest)
+        .rev()
+        .filter_map(|length| str::from_utf8(&text[..length]).ok());
+    prefixes
+        .find_map(|prefix| prefix.parse::<f64>().ok())
+        .map_or(0.0, |number| number.clamp(-LIMIT, LIMIT))
+}
+
+#[test]
+fn each_style_reads_its_own_spellings() {
+    assert_eq!(integer::<i64>(b"010"), Some(10));
+    assert_eq!(integer::<i64>(b"-0x10"), Some(-16));
+    assert_eq!(integer::<i64>(b"9223372036854775808"), None);
+    assert_eq!(integer::<i64>(b"-+1"), None);
+    assert_eq!(c_integer::<u32>(b"0755"), Some(0o755));
+    assert_eq!(c_integer::<u32>(b"755"), Some(755));
+    assert_eq!(c_integer::<u32>(b"0788"), None);
+    assert_eq!(
+        [&b"10s"[..], b".5e", b"nan", b"1e999"].map(leading_number),
+        [10.0, 0.5, 0.0, 1e9]
+    );
+}

@@ -1,0 +1,275 @@
+//! Patching whole files and partitions.
+
+use std::io;
+use std::path::Path;
+
+use super::numbers::integer;
+use super::{Builtin, Family, Form, OnFailure};
+use crate::blocks;
+use crate::device::Kind;
+use crate::digest::Sha1;
+use crate::images::{self, Location, Name, Patched, Patching, SAVED_COPY};
+use crate::recovery::Cause;
+use crate::session::{Blob, Call, MAX_BLOB_SIZE, Outcome, Session, Stop, Value};
+use crate::text::{as_path, shown};
+
+const RETOUCH: Builtin = Builtin {
+    name: "retouch_binaries",
+    forms: &[Form::between(40, 40, "[path, sha1]...")],
+    summary: "Changes nothing, and gives `\"t\"`.",
+    differences: "stock shifted prelinked libraries by a random offset. Libraries that it shifted earlier fail patch checks here.",
+    on_failure: OnFailure::Abort(Some(Cause::Arguments)),
+    run: |call| call.texts_from(0).map(|_| Value::truth(true)),
+};
+
+pub const FAMILY: Family = Family {
+    title: "Patching files and partitions",
+    builtins: &[
+        Builtin {
+            name: "patch_partition",
+            forms: &[Form::since(100, "target, source, patch")],
+            summary: "Patches a partition, keeping its old contents in `/cache/saved.file` until the new ones have been read back. Both are named `EMMC:device:size:sha1`. Gives `\"t\"`, also when it was patched already.",
+            differences: "",
+            on_failure: OnFailure::False,
+            run: patch_partition,
+        },
+        Builtin {
+            name: "patch_partition_check",
+            forms: &[Form::since(100, "target, source")],
+            summary: "Gives `\"t\"` if the target is in place, or the source is, or the saved copy is the source.",
+            differences: "",
+            on_failure: OnFailure::False,
+            run: patch_partition_check,
+        },
+        Builtin {
+            name: "apply_patch",
+            forms: &[
+                Form::between(
+                    16,
+                    21,
+                    "source, target, sha1, size, sha1_and_patch_file, [sha1_and_patch_file]...",
+                ),
+                Form::between(
+                    22,
+                    90,
+                    "source, target, sha1, size, source_sha1, patch, [source_sha1, patch]...",
+                ),
+            ],
+            summary: "Patches a file or a [named partition](language.md#partition-names) with the patch that suits its hash, and gives `\"t\"`, also when it was patched already. The target `-` is the source. A file keeps the source's owner, mode and label. It resumes from `/cache/saved.file`. In the oldest form each patch is `\"sha1:file\"`.",
+            differences: "takes file and partition targets in every form, and never deletes a source that is not the target.",
+            on_failure: OnFailure::False,
+            run: apply_patch,
+        },
+        Builtin {
+            name: "apply_patch_check",
+            forms: &[Form::between(16, 90, "name, [sha1]...")],
+            summary: "Gives `\"t\"` if a file or named partition, or else the saved copy, has one of the hashes. With none, it need only be readable.",
+            differences: "also tries the saved copy against the hashes in a partition's name.",
+            on_failure: OnFailure::False,
+            run: apply_patch_check,
+        },
+        Builtin {
+            name: "apply_patch_space",
+            forms: &[Form::always("bytes")],
+            summary: "Gives `\"t\"` if the cache has this much room, and always on a `retry`. To make room it deletes unopened files directly in `/cache` and `/cache/recovery/otatest`.",
+            differences: "resume state counts as room, and nothing is deleted unless that makes enough.",
+            on_failure: OnFailure::False,
+            run: apply_patch_space,
+        },
+        Builtin {
+            name: "collect_backup_data",
+            forms: &[Form::between(44, 51, "directory")],
+            summary: "Exempts from patching every file that has a backup under the directory, at its own path there. Once any is exempt, a missing file passes `apply_patch_check` and becomes exempt too. Gives `\"t\"`, also when the directory is absent.",
+            differences: "",
+            on_failure: OnFailure::False,
+            run: collect_backup_data,
+        },
+        RETOUCH,
+        Builtin {
+            name: "undo_retouch_binaries",
+            ..RETOUCH
+        },
+    ],
+};
+
+fn name(call: &mut Call<'_, '_>, index: usize) -> Result<Name, Stop> {
+    let text = call.text(index)?;
+    Name::parse(&text).map_err(|error| call.bad_argument(error))
+}
+
+/// A partition with exactly one size and hash.
+fn partition(call: &mut Call<'_, '_>, index: usize) -> Result<(Name, u64, Sha1), Stop> {
+    call.parsed(index, "EMMC:DEVICE:SIZE:SHA1", |text| {
+        let name = Name::parse(text).ok()?;
+        let [(size, hash)] = name.contents[..] else {
+            return None;
+        };
+        Some((name, size, hash))
+    })
+}
+
+fn patch(
+    session: &mut Session<'_>,
+    source: &Name,
+    (target, target_size, target_hash): (&Location, u64, Sha1),
+    patches: Vec<(Sha1, Blob)>,
+) -> Outcome {
+    let (source_hashes, mut blobs): (Vec<Sha1>, Vec<Blob>) = patches.into_iter().unzip();
+    let (system, package, resources) = (session.system, session.package, session.options.resources);
+    let patching = Patching {
+        system,
+        source,
+        source_hashes: &source_hashes,
+        target,
+        target_hash,
+        target_size,
+        resources,
+    };
+    let mut load_failure = None;
+    let patched = patching.run(|index| {
+        let loaded = blobs
+            .swap_remove(index)
+            .load(system, package, MAX_BLOB_SIZE);
+        loaded.map_err(|failure| {
+            load_failure = Some(failure);
+            images::Error::Input(io::ErrorKind::Other.into())
+        })
+    });
+    if patched.map_err(|error| load_failure.unwrap_or_else(|| error.into()))? == Patched::Already {
+        session.notes.patched_sources.extend(source_hashes);
+    }
+    Ok(Value::truth(true))
+}
+
+fn patch_partition(call: &mut Call<'_, '_>) -> Outcome {
+    let ((target, size, hash), (source, _, source_hash)) =
+        (partition(call, 0)?, partition(call, 1)?);
+    let patches = vec![(source_hash, call.blob(2)?)];
+    patch(
+        call.session,
+        &source,
+        (&target.location, size, hash),
+        patches,
+    )
+}
+
+fn patch_partition_check(call: &mut Call<'_, '_>) -> Outcome {
+    let ((target, ..), (source, ..)) = (partition(call, 0)?, partition(call, 1)?);
+    if target.load(call.session.system).is_err() {
+        images::check(call.session.system, &source, &[])?;
+    }
+    Ok(Value::truth(true))
+}
+
+fn is_backed_up(session: &Session<'_>, name: &Name) -> bool {
+    matches!(&name.location, Location::File(path) if session.notes.backed_up.contains(path))
+}
+
+fn apply_patch(call: &mut Call<'_, '_>) -> Outcome {
+    let source = name(call, 0)?;
+    let target = match call.text(1)? {
+        dash if dash == b"-" => source.location.clone(),
+        // Whatever follows a target partition's name does not matter.
+        text => {
+            Name::parse(&text)
+                .or_else(|_| {
+                    Name::parse(
+                        &text
+                            .split(|&byte| byte == b':')
+                            .take(2)
+                            .collect::<Vec<_>>()
+                            .join(&b':'),
+                    )
+                })?
+                .location
+        }
+    };
+    let (hash, size) = (
+        call.parsed(2, "a SHA-1", Sha1::parse)?,
+        call.parsed(3, "a size in bytes", integer)?,
+    );
+    let (mut patches, mut index) = (Vec::new(), 4);
+    while index < call.count() {
+        let text = call.text(index)?;
+        let mut halves = text.splitn(2, |&byte| byte == b':');
+        let source_hash = halves.next().and_then(Sha1::parse);
+        let source_hash = source_hash.ok_or_else(|| {
+            call.bad_argument(format!("expected a SHA-1, found \"{}\"", shown(&text)))
+        })?;
+        let (blob, used) = match halves.next() {
+            Some(file) => (
+                Blob::File {
+                    path: as_path(file).to_owned(),
+                    size: 0,
+                },
+                1,
+            ),
+            None => (call.blob(index + 1)?, 2),
+        };
+        patches.push((source_hash, blob));
+        index += used;
+    }
+    if is_backed_up(call.session, &source) {
+        log::info!("not patching {}, which has a backup", source.location);
+        return Ok(Value::truth(true));
+    }
+    patch(call.session, &source, (&target, size, hash), patches)
+}
+
+fn apply_patch_check(call: &mut Call<'_, '_>) -> Outcome {
+    let name = name(call, 0)?;
+    let texts = call.texts_from(1)?;
+    // The oldest scripts pass the same "sha1:file" arguments as to apply_patch.
+    let hashes: Vec<Sha1> = texts
+        .iter()
+        .filter_map(|text| Sha1::parse(text.split(|&byte| byte == b':').next()?))
+        .collect();
+    if let (Some(text), []) = (texts.first(), &hashes[..]) {
+        return Err(crate::session::Failure::new(format!(
+            "expected a SHA-1, found \"{}\"",
+            shown(text)
+        ))
+        .into());
+    }
+    let session = &mut *call.session;
+    if is_backed_up(session, &name) {
+        return Ok(Value::truth(true));
+    }
+    match (images::check(session.system, &name, &hashes), name.location) {
+        (Err(images::Error::Device(error)), Location::File(path))
+            if error.is_not_found() && !session.notes.backed_up.is_empty() =>
+        {
+            session.notes.backed_up.insert(path);
+        }
+        (checked, _) => checked?,
+    }
+    Ok(Value::truth(true))
+}
+
+fn apply_patch_space(call: &mut Call<'_, '_>) -> Outcome {
+    let needed = call.parsed(0, "a number of bytes", integer)?;
+    let system = call.session.system;
+    if !call.session.options.is_retry {
+        let saved_copy = system
+            .metadata(Path::new(SAVED_COPY))
+            .map_or(0, |found| found.size);
+        images::make_room(system, needed, saved_copy + blocks::state_bytes(system)?)?;
+    }
+    Ok(Value::truth(true))
+}
+
+fn collect_backup_data(call: &mut Call<'_, '_>) -> Outcome {
+    let root = as_path(&call.text(0)?).to_owned();
+    let (system, backed_up) = (call.session.system, &mut call.session.notes.backed_up);
+    if system.kind(&root) == Some(Kind::Directory) {
+        system.walk(&root, &mut |path, metadata| {
+            let relative = path
+                .strip_prefix(&root)
+                .ok()
+                .filter(|_| metadata.kind != Kind::Directory);
+            backed_up.extend(relative.map(|relative| Path::new("/").join(relative)));
+            Ok(())
+        })?;
+    }
+    Ok(Value::truth(true))
+}

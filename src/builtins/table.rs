@@ -1,0 +1,126 @@
+//! The description of a builtin. Dispatch, `edify check` and the reference page all come from it.
+
+use std::fmt;
+
+use crate::recovery::Cause;
+use crate::session::{Call, Outcome};
+
+pub struct Builtin {
+    pub name: &'static str,
+    pub forms: &'static [Form],
+    /// What it does and returns.
+    pub summary: &'static str,
+    /// Where it differs from stock, if it does.
+    pub differences: &'static str,
+    pub on_failure: OnFailure,
+    pub run: fn(&mut Call<'_, '_>) -> Outcome,
+}
+
+/// What follows when a builtin cannot do its job. Unusable arguments always abort.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum OnFailure {
+    /// The screen says why, and the call gives the empty string.
+    False,
+    /// The script ends, with this cause unless the failure has its own.
+    Abort(Option<Cause>),
+}
+
+/// A group of builtins: a file here, and a section of the reference.
+pub struct Family {
+    pub title: &'static str,
+    pub builtins: &'static [Builtin],
+}
+
+/// One way to call a builtin.
+#[derive(Clone, Copy, Debug)]
+pub struct Form {
+    /// Names with commas between. A last group in brackets, as in `path, [key, value]...`, may
+    /// come any number of times.
+    pub arguments: &'static str,
+    pub stock: Era,
+}
+
+/// The stock updaters of CyanogenMod and LineageOS that have a form, by Android version times ten.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Era {
+    pub first: u16,
+    /// None if the latest has it.
+    pub last: Option<u16>,
+}
+
+impl Form {
+    pub const fn always(arguments: &'static str) -> Self {
+        Self::since(16, arguments)
+    }
+
+    pub const fn since(first: u16, arguments: &'static str) -> Self {
+        Self {
+            arguments,
+            stock: Era { first, last: None },
+        }
+    }
+
+    pub const fn between(first: u16, last: u16, arguments: &'static str) -> Self {
+        Self {
+            arguments,
+            stock: Era {
+                first,
+                last: Some(last),
+            },
+        }
+    }
+
+    pub fn accepts(&self, count: usize) -> bool {
+        let names = |list: &str| {
+            list.split(',')
+                .filter(|name| !name.trim().is_empty())
+                .count()
+        };
+        match self.arguments.split_once('[') {
+            None => count == names(self.arguments),
+            Some((fixed, group)) => count
+                .checked_sub(names(fixed))
+                .is_some_and(|more| more % names(group) == 0),
+        }
+    }
+}
+
+impl Era {
+    /// `version` is Android's, times ten.
+    pub fn includes(self, version: u16) -> bool {
+        self.first <= version && self.last.is_none_or(|last| version <= last)
+    }
+}
+
+impl fmt::Display for Era {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let version = |tenths: u16| match tenths {
+            90.. => (tenths / 10).to_string(),
+            _ => format!("{}.{}", tenths / 10, tenths % 10),
+        };
+        match self.last {
+            None => write!(formatter, "{} on", version(self.first)),
+            Some(last) if last == self.first => formatter.write_str(&version(last)),
+            Some(last) => write!(formatter, "{} to {}", version(self.first), version(last)),
+        }
+    }
+}
+
+impl Builtin {
+    /// Says what is wrong with a call that has this many arguments, if anything is.
+    pub fn count_problem(&self, count: usize) -> Option<String> {
+        if self.forms.iter().any(|form| form.accepts(count)) {
+            return None;
+        }
+        let forms: Vec<String> = self
+            .forms
+            .iter()
+            .map(|form| format!("({})", form.arguments))
+            .collect();
+        let plural = if count == 1 { "" } else { "s" };
+        Some(format!(
+            "got {count} argument{plural}, but takes {}",
+            forms.join(" or ")
+        ))
+    }
+}

@@ -1,0 +1,1 @@
+//! The commands of `edify`, the PC tool. Nothing here enters `update-binary`.

@@ -1,0 +1,150 @@
+//! Named MTD partitions. Their contents run through the good erase blocks only.
+
+use std::io::Read;
+use std::path::PathBuf;
+
+use super::{Error, Result};
+use crate::device::{Context, Flash, System};
+use crate::digest::Sha1;
+use crate::text::{as_path, decimal, shown};
+use crate::{memory, parallel};
+
+/// Finds a partition's number in lines such as `mtd2: 00280000 00020000 "boot"`.
+pub fn number(system: &dyn System, name: &[u8]) -> Result<u32> {
+    let table = system.read("/proc/mtd", 1 << 20).unwrap_or_default();
+    let found = table.split(|&byte| byte == b'\n').find_map(|line| {
+        line.split(|&byte| byte == b'"')
+            .nth(1)
+            .filter(|found| *found == name)?;
+        let digits = line
+            .strip_prefix(b"mtd")?
+            .split(|&byte| byte == b':')
+            .next()?;
+        u32::try_from(decimal(digits)?).ok()
+    });
+    found.ok_or_else(|| Error::NoFlash(shown(name)))
+}
+
+/// The node by which the partition is mounted.
+pub fn block_device(system: &dyn System, name: &[u8]) -> Result<PathBuf> {
+    let number = number(system, name)?;
+    let plain = PathBuf::from(format!("/dev/mtdblock{number}"));
+    let android = PathBuf::from(format!("/dev/block/mtdblock{number}"));
+    Ok(
+        if system.kind(&android).is_none() && system.kind(&plain).is_some() {
+            plain
+        } else {
+            android
+        },
+    )
+}
+
+pub struct Partition {
+    flash: Box<dyn Flash>,
+    name: PathBuf,
+    good_blocks: Vec<u64>,
+}
+
+impl Partition {
+    pub fn open(system: &dyn System, name: &[u8]) -> Result<Self> {
+        let number = number(system, name)?;
+        let name = as_path(name).to_owned();
+        let flash = system
+            .open_flash(number)
+            .context("open the MTD partition", &name)?;
+        let mut good_blocks = Vec::new();
+        for offset in (0..flash.size()).step_by(flash.erase_block_size() as usize) {
+            if flash
+                .is_bad(offset)
+                .context("find the bad blocks of", &name)?
+            {
+                log::info!(
+                    "skipping the bad block at byte {offset} of {}",
+                    name.display()
+                );
+            } else {
+                good_blocks.push(offset);
+            }
+        }
+        Ok(Self {
+            flash,
+            name,
+            good_blocks,
+        })
+    }
+
+    pub fn capacity(&self) -> u64 {
+        self.good_blocks.len() as u64 * self.flash.erase_block_size()
+    }
+
+    /// Reads the first `size` bytes, or all that there is.
+    pub fn read(&self, size: u64) -> Result<Vec<u8>> {
+        let mut data = memory::zeroed(size.min(self.capacity()))?;
+        let pieces = data.chunks_mut(self.flash.erase_block_size() as usize);
+        for (piece, &offset) in pieces.zip(&self.good_blocks) {
+            self.flash
+                .read_at(piece, offset)
+                .context("read", &self.name)?;
+        }
+        Ok(data)
+    }
+
+    /// Writes `size` bytes, reading each block back, and erases the rest.
+    pub fn write(&self, input: &mut dyn Read, size: u64) -> Result<()> {
+        let available = self.capacity();
+        if size > available {
+            let partition = crate::text::shown_path(&self.name);
+            return Err(Error::DoesNotFit {
+                partition,
+                needed: size,
+                available,
+            });
+        }
+        let block_size = self.flash.erase_block_size();
+        let mut block = memory::zeroed(block_size)?;
+        let (used, rest) = self
+            .good_blocks
+            .split_at(size.div_ceil(block_size) as usize);
+        for &offset in used {
+            let count = parallel::fill(input, &mut block).map_err(Error::Input)?;
+            block[count..].fill(0);
+            // Skipping a failing block would shift the image for every reader, since it bears no mark.
+            self.write_block(&block, offset)
+                .or_else(|_| self.write_block(&block, offset))?;
+        }
+        rest.iter().try_for_each(|&offset| self.erase_block(offset))
+    }
+
+    pub fn erase(&self) -> Result<()> {
+        self.good_blocks
+            .iter()
+            .try_for_each(|&offset| self.erase_block(offset))
+    }
+
+    fn erase_block(&self, offset: u64) -> Result<()> {
+        Ok(self
+            .flash
+            .erase_block(offset)
+            .context("erase", &self.name)?)
+    }
+
+    fn write_block(&self, block: &[u8], offset: u64) -> Result<()> {
+        self.erase_block(offset)?;
+        self.flash
+            .write_at(block, offset)
+            .context("write", &self.name)?;
+        let mut found = vec![0; block.len()];
+        self.flash
+            .read_at(&mut found, offset)
+            .context("read", &self.name)?;
+        if found != block {
+            let name = format!("the block at byte {offset} of {}", self.name.display());
+            return Err(Error::ReadBack {
+                name,
+                expected: Sha1::of(block),
+                found: Sha1::of(&found),
+            });
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,14 @@
+//! Whole images, in files, on block devices and on raw flash: finding, writing and patching them.
+
+mod cache;
+mod error;
+pub mod flash;
+mod location;
+mod output;
+mod patching;
+
+pub use cache::{SAVED_COPY, make_room};
+pub use error::{Error, Result};
+pub use location::{Location, Name, by_name_link};
+pub use output::{Output, is_device_path, refuse_device_path, write_partition};
+pub use patching::{Patched, Patching, check, release_saved_copy};

@@ -1,0 +1,208 @@
+//! Writing a stream of known size to a file or a partition.
+
+use std::io::{self, Read};
+use std::path::{Component, Path, PathBuf};
+
+use super::{Error, Location, Result, flash};
+use crate::blocks::BLOCK;
+use crate::device::{Access, File, Kind, System, parent_of};
+use crate::digest::{Hasher, Sha1};
+use crate::parallel::{self, PIECE, Resources};
+use crate::text::shown_path;
+
+/// Whether a path lies in `/dev`, where a file could be mistaken for a partition.
+/// Installers use `/dev/tmp` as scratch space, so that does not count.
+pub fn is_device_path(system: &dyn System, path: &Path) -> bool {
+    // The nearest ancestor that exists says where the path really leads.
+    let resolved = parent_of(path).ancestors().find_map(|ancestor| {
+        let rest = path.strip_prefix(ancestor).ok()?;
+        Some(system.canonical(ancestor).ok()?.join(rest))
+    });
+    let resolved: PathBuf = resolved.unwrap_or_else(|| path.to_owned());
+    let climbs = resolved
+        .components()
+        .any(|part| part == Component::ParentDir);
+    resolved.starts_with("/dev") && (climbs || !resolved.starts_with("/dev/tmp"))
+}
+
+/// Refuses to let a new file stand where a partition was meant.
+pub fn refuse_device_path(system: &dyn System, path: &Path) -> Result<()> {
+    if is_device_path(system, path) {
+        return Err(Error::NoPartition(shown_path(path)));
+    }
+    Ok(())
+}
+
+/// An open destination.
+pub struct Output<'a> {
+    system: &'a dyn System,
+    pub file: File,
+    pub is_partition: bool,
+    /// Whether opening it made a new file.
+    pub is_new: bool,
+}
+
+impl<'a> Output<'a> {
+    /// Opens a device in place, or a file from empty. `check` runs before anything is lost.
+    pub fn open(
+        system: &'a dyn System,
+        path: &Path,
+        size: u64,
+        check: impl FnOnce() -> Result<()>,
+    ) -> Result<Self> {
+        let kind = system.kind(path);
+        if kind == Some(Kind::BlockDevice)
+            || (kind == Some(Kind::File) && is_device_path(system, path))
+        {
+            let output = Self::partition(system, path, size)?;
+            return check().map(|()| output);
+        }
+        if kind.is_some() {
+            check()?;
+        } else if system.symlink_metadata(path).is_ok() {
+            // Creating through a link would put the file wherever that points.
+            refuse_device_path(system, path)?;
+            let missing = io::Error::new(io::ErrorKind::NotFound, "it is a link to nothing");
+            return Err(crate::device::Error {
+                action: "write",
+                path: path.into(),
+                source: missing,
+            }
+            .into());
+        } else {
+            refuse_device_path(system, path)?;
+        }
+        let file = system.open(path, Access::Create)?;
+        Ok(Self {
+            system,
+            file,
+            is_partition: false,
+            is_new: kind.is_none(),
+        })
+    }
+
+    /// Opens what must exist already, and have room for `size` bytes.
+    pub fn partition(system: &'a dyn System, path: &Path, size: u64) -> Result<Self> {
+        let file = system.open(path, Access::Update)?;
+        let available = file.size()?;
+        if size > available {
+            return Err(Error::DoesNotFit {
+                partition: shown_path(path),
+                needed: size,
+                available,
+            });
+        }
+        Ok(Self {
+            system,
+            file,
+            is_partition: true,
+            is_new: false,
+        })
+    }
+
+    /// Writes `size` bytes from the start, without syncing. A failure leaves no half of a new file.
+    pub fn write(
+        &self,
+        input: &mut (dyn Read + Send),
+        size: u64,
+        resources: Resources,
+    ) -> Result<()> {
+        let written = parallel::read_ahead(resources, input, size, |next_piece| {
+            let (mut piece, mut offset) = (Vec::new(), 0);
+            while offset < size {
+                next_piece(&mut piece).map_err(Error::Input)?;
+                if piece.is_empty() {
+                    return Err(Error::Input(io::ErrorKind::UnexpectedEof.into()));
+                }
+                self.file.write_at(&piece, offset)?;
+                let end = offset + piece.len() as u64;
+                if size > PIECE as u64 {
+                    self.file.start_write_back(offset..end);
+                }
+                offset = end;
+            }
+            Ok(())
+        });
+        written.map_err(|error| self.clean_up(error, size))
+    }
+
+    fn clean_up(&self, error: Error, needed: u64) -> Error {
+        let path = self.file.path();
+        if self.is_new {
+            let _ = self.system.remove_file(path);
+        }
+        match error {
+            Error::Device(source) if source.source.kind() == io::ErrorKind::StorageFull => {
+                let available = self.system.free_space(parent_of(path)).unwrap_or(0);
+                Error::Full {
+                    source,
+                    needed,
+                    available,
+                }
+            }
+            error => error,
+        }
+    }
+
+    /// Makes the data, and a new file's name, durable.
+    pub fn sync(&self) -> Result<()> {
+        self.file.sync()?;
+        if self.is_new {
+            self.system.sync_parent(self.file.path())?;
+        }
+        Ok(())
+    }
+}
+
+struct Hashing<'a> {
+    input: &'a mut (dyn Read + Send),
+    hasher: Hasher,
+}
+
+impl Read for Hashing<'_> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let count = self.input.read(buffer)?;
+        self.hasher.add(&buffer[..count]);
+        Ok(count)
+    }
+}
+
+/// Writes an image to a partition, syncs it, and reads it back from the medium.
+pub fn write_partition(
+    system: &dyn System,
+    location: &Location,
+    input: &mut (dyn Read + Send),
+    size: u64,
+    resources: Resources,
+) -> Result<()> {
+    let output = match location {
+        Location::Flash(name) => return flash::Partition::open(system, name)?.write(input, size),
+        Location::Device(path) | Location::File(path) => Output::partition(system, path, size)?,
+    };
+    let mut input = Hashing {
+        input,
+        hasher: Hasher::default(),
+    };
+    output.write(&mut input, size, resources)?;
+    output.sync()?;
+    output.file.forget_cached()?;
+    let (expected, found) = (input.hasher.finish(), hash_start(&output.file, size)?);
+    if found != expected {
+        return Err(Error::ReadBack {
+            name: location.to_string(),
+            expected,
+            found,
+        });
+    }
+    Ok(())
+}
+
+fn hash_start(file: &File, size: u64) -> Result<Sha1> {
+    let (mut hasher, mut buffer) = (Hasher::default(), vec![0; 64 * BLOCK as usize]);
+    for offset in (0..size).step_by(buffer.len()) {
+        let count = (size - offset).min(buffer.len() as u64) as usize;
+        file.read_at(&mut buffer[..count], offset)?;
+        hasher.add(&buffer[..count]);
+    }
+    Ok(hasher.finish())
+}

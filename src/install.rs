@@ -1,0 +1,139 @@
+//! An install from start to end: open the package, check its script, and run it.
+
+use std::ffi::OsString;
+use std::io::{self, Write};
+use std::path::PathBuf;
+
+use crate::blocks::Tuning;
+use crate::builtins::Functions;
+use crate::device::{self, Linux, System};
+use crate::package::Package;
+use crate::parallel::Resources;
+use crate::recovery::{Invocation, Pipe, Status, USAGE, UsageError};
+use crate::script::{MAX_SCRIPT_SIZE, Script};
+use crate::session::Session;
+
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Options {
+    /// A zip, or `@` and a block map.
+    pub package: PathBuf,
+    pub is_retry: bool,
+    pub resources: Resources,
+    pub tuning: Tuning,
+}
+
+impl Options {
+    /// A first attempt that uses what the machine has.
+    pub fn new(system: &dyn System, package: impl Into<PathBuf>) -> Self {
+        Self {
+            package: package.into(),
+            is_retry: false,
+            resources: Resources::detect(system),
+            tuning: Tuning::default(),
+        }
+    }
+}
+
+/// Installs a package. Whatever goes wrong is said through the pipe.
+pub fn install(
+    system: &dyn System,
+    options: &Options,
+    functions: &Functions,
+    pipe: &mut Pipe,
+) -> Status {
+    match load(system, options, functions) {
+        Ok((package, script)) => Session::run(system, &package, pipe, options, functions, &script),
+        Err((status, message)) => {
+            pipe.print(message);
+            pipe.print("Nothing was changed.");
+            status
+        }
+    }
+}
+
+fn load(
+    system: &dyn System,
+    options: &Options,
+    functions: &Functions,
+) -> Result<(Package, Script), (Status, String)> {
+    let failing = |status| move |error| (status, format!("Error: {error}"));
+    let package =
+        Package::open(system, &options.package).map_err(failing(Status::PackageUnreadable))?;
+    let entry = package
+        .script_entry()
+        .map_err(failing(Status::ScriptAbsent))?;
+    let saved = package
+        .read(entry, MAX_SCRIPT_SIZE as u64)
+        .map_err(failing(Status::ScriptUnreadable))?;
+    let script =
+        Script::parse(&saved).map_err(|rejected| (Status::ScriptRejected, rejected.report()))?;
+    if script.source.was_cleaned() {
+        log::info!("the script has CRLF, a byte order mark or UTF-16, which stock updaters refuse");
+    }
+    let is_packaged = |name: &[u8]| crate::builtins::packaged_function(&package, name).is_some();
+    let known = script
+        .root
+        .try_visit(&mut |expr| functions.check_name(&script.source, expr, &is_packaged));
+    known.map_err(|error| (Status::ScriptRejected, error.report(&script.source)))?;
+    Ok((package, script))
+}
+
+/// All of `update-binary`'s `main`, for programs that add functions of their own.
+pub fn run_as_updater(functions: &Functions) -> std::process::ExitCode {
+    let arguments: Vec<OsString> = std::env::args_os().collect();
+    let status = match arguments.get(1..).unwrap_or_default() {
+        [flag] if flag == "--version" => answer(&format!("update-binary {}", crate::BUILD)),
+        [flag] if flag == "--help" => answer(USAGE),
+        _ => {
+            start_log();
+            log::info!("update-binary {}", crate::BUILD);
+            run(&arguments, functions).unwrap_or_else(|error| refuse(&arguments, &error))
+        }
+    };
+    (status as u8).into()
+}
+
+fn answer(text: &str) -> Status {
+    let _ = writeln!(io::stdout(), "{text}");
+    Status::Success
+}
+
+fn start_log() {
+    env_logger::Builder::from_env(env_logger::Env::default().default_filter_or("info"))
+        .format(|out, record| match record.level() {
+            log::Level::Info => writeln!(out, "{}", record.args()),
+            level => writeln!(out, "{level}: {}", record.args()),
+        })
+        .init();
+}
+
+fn run(arguments: &[OsString], functions: &Functions) -> Result<Status, UsageError> {
+    let invocation = Invocation::parse(arguments)?;
+    let out = device::inherited_pipe(invocation.pipe)
+        .map_err(|_| UsageError::Pipe(arguments[2].clone()))?;
+    let mut pipe = Pipe::new(Box::new(out), invocation.api, invocation.needs_line_ends);
+    let options = Options {
+        is_retry: invocation.is_retry,
+        ..Options::new(&Linux, invocation.package)
+    };
+    log::info!(
+        "installing {} with {:?}",
+        options.package.display(),
+        options.resources
+    );
+    Ok(install(&Linux, &options, functions, &mut pipe))
+}
+
+/// Says what is wrong with the command line, on the screen too if it names a pipe.
+fn refuse(arguments: &[OsString], error: &UsageError) -> Status {
+    let number = arguments
+        .get(2)
+        .and_then(|pipe| pipe.to_str()?.parse().ok());
+    match number.and_then(|number| device::inherited_pipe(number).ok()) {
+        Some(out) => Pipe::new(Box::new(out), 3, true).print(format!("Error: {error}")),
+        None => log::error!("{error}"),
+    }
+    log::info!("{USAGE}");
+    error.status()
+}

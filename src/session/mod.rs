@@ -1,0 +1,196 @@
+//! One run of a script: what builtins share, and how their failures reach the screen.
+
+mod blob;
+mod call;
+mod failure;
+mod journal;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::path::{Path, PathBuf};
+
+pub use blob::{Blob, MAX_BLOB_SIZE};
+pub use call::Call;
+pub use failure::{Abort, Failure, Halt, Outcome, Stop};
+
+use crate::android::labels::{self, FileContexts};
+use crate::builtins::{Functions, OnFailure};
+use crate::device::{self, System};
+use crate::digest::Sha1;
+use crate::install::Options;
+use crate::package::Package;
+use crate::recovery::{Cause, Pipe, Status};
+use crate::script::{self, CallSite, Comparison, Host, Script, Source, Span};
+use crate::text::shown;
+use crate::{blocks, images};
+use journal::Journal;
+
+/// What an expression gives.
+pub type Value = script::Value<Blob>;
+
+pub struct Session<'a> {
+    pub system: &'a dyn System,
+    pub package: &'a Package,
+    pub pipe: &'a mut Pipe,
+    pub options: &'a Options,
+    pub(crate) notes: Notes,
+    functions: &'a Functions,
+    source: &'a Source,
+    journal: Journal,
+    contexts: FileContexts,
+    partition_names: BTreeMap<PathBuf, Vec<u8>>,
+}
+
+/// What one builtin leaves for another.
+#[derive(Default)]
+pub(crate) struct Notes {
+    /// Mount points whose mount failed, and that have not been warned about.
+    pub failed_mounts: BTreeSet<PathBuf>,
+    /// Files that `collect_backup_data` exempts from patching.
+    pub backed_up: BTreeSet<PathBuf>,
+    /// Partitions that are fully updated, so that no resume state of theirs matters any more.
+    pub updated_partitions: BTreeSet<Vec<u8>>,
+    /// Sources that an earlier run patched, and may have left as the saved copy.
+    pub patched_sources: Vec<Sha1>,
+}
+
+impl<'a> Session<'a> {
+    pub(crate) fn run(
+        system: &'a dyn System,
+        package: &'a Package,
+        pipe: &'a mut Pipe,
+        options: &'a Options,
+        functions: &'a Functions,
+        script: &'a Script,
+    ) -> Status {
+        let mut session = Self {
+            system,
+            package,
+            pipe,
+            options,
+            notes: Notes::default(),
+            functions,
+            source: &script.source,
+            journal: Journal::default(),
+            // Once the script mounts /system, the old build's contexts would be found instead.
+            contexts: FileContexts::load(system),
+            partition_names: BTreeMap::new(),
+        };
+        match script::evaluate(&mut session, &script.source, &script.root, false) {
+            Ok(value) => session.finish(&value),
+            Err(Halt::Rebooted) => Status::Success,
+            Err(Halt::Abort(abort)) => {
+                let line = session.source.line(abort.span);
+                session.journal.report_abort(session.pipe, &abort, line);
+                Status::Aborted
+            }
+        }
+    }
+
+    fn finish(&mut self, value: &Value) -> Status {
+        let mut partitions = self.notes.updated_partitions.iter();
+        if let Err(error) =
+            partitions.try_for_each(|name| blocks::forget_partition(self.system, name))
+        {
+            log::warn!("{error}");
+        }
+        if !self.notes.patched_sources.is_empty()
+            && let Err(error) = images::release_saved_copy(self.system, &self.notes.patched_sources)
+        {
+            log::warn!("{error}");
+        }
+        if let Value::Text(text) = value {
+            log::info!("script succeeded: result was [{}]", shown(text));
+        }
+        self.journal
+            .report_success(self.pipe, *value == Value::empty());
+        Status::Success
+    }
+
+    /// Records that `path` is the logical partition `name`. Its dm number may differ after a reboot.
+    pub fn name_partition(&mut self, path: &Path, name: &[u8]) {
+        self.partition_names.insert(path.to_owned(), name.to_vec());
+    }
+
+    /// The name that [`Self::name_partition`] gave a device.
+    pub fn logical_name(&self, path: &Path) -> Option<&[u8]> {
+        self.partition_names.get(path).map(Vec::as_slice)
+    }
+
+    pub fn file_contexts(&self) -> &FileContexts {
+        &self.contexts
+    }
+
+    /// Gives a new file the label that the recovery's policy has for its path.
+    pub fn label(&self, path: &Path) {
+        label(self.system, self.file_contexts(), path);
+    }
+
+    /// Creates and labels a directory and its missing parents.
+    pub fn make_directories(&self, path: &Path) -> device::Result<()> {
+        let made = self.system.make_directories(path)?;
+        made.iter().for_each(|directory| self.label(directory));
+        Ok(())
+    }
+
+    fn abort(&self, message: String, cause: Option<Cause>, span: Span) -> Halt {
+        Halt::Abort(Box::new(Abort {
+            message: message.into(),
+            cause,
+            span,
+            shows_comparisons: false,
+        }))
+    }
+}
+
+/// [`Session::label`] for other threads. Many filesystems have no labels, so a failure is only logged.
+pub(crate) fn label(system: &dyn System, contexts: &FileContexts, path: &Path) {
+    if let Some(Err(error)) = contexts
+        .lookup(path)
+        .map(|label| labels::set_label(system, path, label))
+    {
+        log::warn!("{error}");
+    }
+}
+
+impl Host for Session<'_> {
+    type Blob = Blob;
+    type Abort = Halt;
+
+    fn call(&mut self, site: CallSite<'_>) -> Result<Value, Halt> {
+        let (functions, package) = (self.functions, self.package);
+        let mut call = Call::new(self, site);
+        let (outcome, on_failure) = functions.run(package, &mut call);
+        let (failure, cause) = match (outcome, on_failure) {
+            (Ok(value), _) => return Ok(value),
+            (Err(Stop::Halt(halt)), _) => return Err(halt),
+            (Err(Stop::Failed(failure)), OnFailure::False) => {
+                call.report(failure);
+                return Ok(Value::empty());
+            }
+            (Err(Stop::Failed(failure)), OnFailure::Abort(cause)) => (failure, cause),
+        };
+        Err(call.halt(&failure.message, failure.cause.or(cause)))
+    }
+
+    fn blob_as_text(&mut self, blob: Blob, span: Span) -> Result<Vec<u8>, Halt> {
+        let failure = match blob.into_text(self.system) {
+            Ok(text) => return Ok(text),
+            Err(failure) => failure,
+        };
+        Err(self.abort(failure.message, failure.cause, span))
+    }
+
+    fn string_too_long(&mut self, span: Span) -> Halt {
+        let limit = script::MAX_STRING_SIZE;
+        let message = format!("a string would outgrow memory or the limit of {limit} bytes");
+        self.abort(message, Some(Cause::Arguments), span)
+    }
+
+    fn compared(&mut self, comparison: Comparison<'_>) {
+        self.journal.note_comparison(self.source, &comparison);
+    }
+
+    fn statement_ended(&mut self) {
+        self.journal.end_statement();
+    }
+}
