@@ -1,1 +1,2 @@
 //! The commands of `edify`, the PC tool. Nothing here enters `update-binary`.
+pub mod image;

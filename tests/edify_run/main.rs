@@ -1,0 +1,6 @@
+//! `edify run`, `edify extract` and `edify screen`, as their users meet them.
+#![cfg(feature = "host")]
+
+mod image;
+#[path = "../support/mod.rs"]
+mod support;
