@@ -1,0 +1,62 @@
+//! The command line. Exit statuses: 0 fine, 1 the package has errors or the work failed, 2 usage.
+
+use std::process::ExitCode;
+
+use clap::{CommandFactory, Parser, Subcommand};
+use clap_complete::Shell;
+
+use super::terminal;
+
+const EXAMPLES: &str = "\
+Examples:
+  edify check update.zip                        Find mistakes before flashing
+  edify run update.zip --device phone/          Simulate the install
+  edify extract ota.zip --out images/           Get the partition images
+  edify pack my-package/ --out update.zip       Zip a package folder
+  edify pack --images images/ --out ota.zip     Generate a full OTA
+
+Exit status: 0 fine, 1 the package has errors or the work failed, 2 wrong usage.";
+
+/// Check, run, extract and pack Android recovery packages on a PC.
+#[derive(Parser)]
+#[command(name = "edify", version = crate::BUILD, after_help = EXAMPLES)]
+struct CommandLine {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Print a completion script for a shell
+    #[command(after_help = "Example:\n  source <(edify completions bash)")]
+    Completions { shell: Shell },
+}
+
+/// Runs the command that the program's arguments name.
+pub fn main() -> ExitCode {
+    let outcome = match CommandLine::parse().command {
+        Command::Completions { shell } => completions(shell),
+    };
+    outcome.unwrap_or_else(|error| {
+        terminal::remark(format_args!("error: {error:#}"));
+        ExitCode::FAILURE
+    })
+}
+
+fn completions(shell: Shell) -> anyhow::Result<ExitCode> {
+    // The generator panics when a write fails, so it writes to memory.
+    let mut script = Vec::new();
+    clap_complete::generate(shell, &mut CommandLine::command(), "edify", &mut script);
+    terminal::print(String::from_utf8_lossy(&script))?;
+    Ok(ExitCode::SUCCESS)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_options_are_consistent() {
+        CommandLine::command().debug_assert();
+    }
+}
