@@ -2,7 +2,10 @@
 
 pub mod boot_settings;
 pub mod bootloader_message;
+pub mod dynamic;
 pub mod ext4;
+pub mod fec;
+mod fields;
 pub mod labels;
 pub mod properties;
 

@@ -4,4 +4,13 @@
 mod support;
 
 mod hash_tree;
+mod mapping;
+mod metadata;
+mod mutation;
+mod ops;
+mod phone;
+mod repair;
+mod reruns;
+mod supers;
+mod verified_images;
 mod veritysetup;

@@ -3,6 +3,8 @@
 use std::fs;
 use std::process::Command;
 
+use tempfile::TempDir;
+
 pub const BLOCK: usize = 4096;
 pub const SALT: &[u8] = b"\0a salt that starts with a zero";
 
@@ -18,19 +20,32 @@ pub fn random_blocks(count: usize) -> Vec<u8> {
 }
 
 pub fn format(data: &[u8], algorithm: &str) -> Formatted {
+    let folder = run(data, &[], &["--hash", algorithm]);
+    let read = |name| fs::read(folder.path().join(name)).unwrap();
+    Formatted {
+        tree: read("tree"),
+        root: hex::decode(read("root")).unwrap(),
+    }
+}
+
+/// One block of data has no tree, so the parity covers it and the hash file as they are.
+pub fn parity(covered: &[u8], roots: usize) -> Vec<u8> {
+    let (first, rest) = covered.split_at(BLOCK);
+    let options = ["--fec-device", "parity", "--fec-roots", &roots.to_string()];
+    fs::read(run(first, rest, &options).path().join("parity")).unwrap()
+}
+
+fn run(data: &[u8], hash_file: &[u8], options: &[&str]) -> TempDir {
     let folder = tempfile::tempdir().unwrap();
-    let path = |name| folder.path().join(name);
-    fs::write(path("data"), data).unwrap();
+    fs::write(folder.path().join("data"), data).unwrap();
+    fs::write(folder.path().join("tree"), hash_file).unwrap();
     let output = Command::new("veritysetup")
         .current_dir(&folder)
         .args(["format", "data", "tree", "--no-superblock"])
-        .args(["--root-hash-file", "root", "--hash", algorithm])
-        .args(["--salt", &hex::encode(SALT)])
+        .args(["--root-hash-file", "root", "--salt", &hex::encode(SALT)])
+        .args(options)
         .output()
         .unwrap();
     assert!(output.status.success(), "{output:?}");
-    Formatted {
-        tree: fs::read(path("tree")).unwrap(),
-        root: hex::decode(fs::read(path("root")).unwrap()).unwrap(),
-    }
+    folder
 }
