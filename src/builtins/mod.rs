@@ -1,6 +1,7 @@
 //! The functions that scripts can call: thin glue from arguments to the rest of the library.
 
 mod block_images;
+mod dynamic_partitions;
 mod extraction;
 mod files;
 mod formatting;
@@ -11,6 +12,7 @@ mod mounts;
 pub mod numbers;
 mod patching;
 mod reference;
+mod repair;
 mod screen;
 mod stages;
 mod table;
@@ -40,6 +42,8 @@ pub const FAMILIES: &[Family] = &[
     mounts::FAMILY,
     formatting::FAMILY,
     block_images::FAMILY,
+    repair::FAMILY,
+    dynamic_partitions::FAMILY,
     patching::FAMILY,
 ];
 

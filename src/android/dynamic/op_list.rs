@@ -126,6 +126,9 @@ fn error_at(line: usize, text: &[u8], problem: OpProblem) -> Error {
 }
 
 impl OpList {
+    /// The most bytes to load. Real lists have about one KiB.
+    pub const MAX_SIZE: u64 = 4 << 20;
+
     pub fn parse(bytes: &[u8]) -> Result<Self, Error> {
         let mut lines = Vec::new();
         for (number, line) in (1..).zip(text::clean(bytes).split(|&byte| byte == b'\n')) {

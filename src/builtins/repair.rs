@@ -1,0 +1,29 @@
+//! Error correction on verified partitions.
+
+use super::{Builtin, Family, Form, OnFailure};
+use crate::android::fec;
+use crate::blocks::RangeSet;
+use crate::recovery::Cause;
+use crate::session::{Call, Failure, Outcome, Value};
+use crate::text::{as_path, shown};
+
+pub const FAMILY: Family = Family {
+    title: "Repair",
+    builtins: &[Builtin {
+        name: "block_image_recover",
+        forms: &[Form::since(70, "device, ranges")],
+        summary: "[Repairs](verity.md) the damaged blocks among the ranges from the partition's own parity, and gives `\"t\"`.",
+        differences: "also repairs AVB images. Writes nothing unless every block can be restored.",
+        on_failure: OnFailure::False,
+        run: recover,
+    }],
+};
+
+fn recover(call: &mut Call<'_, '_>) -> Outcome {
+    let [device, ranges] = call.texts()?;
+    let ranges = RangeSet::parse(&ranges).map_err(|error| call.bad_argument(error))?;
+    let count = fec::repair(call.session.system, as_path(&device), ranges.ranges())
+        .map_err(|error| Failure::from(error).because(Cause::Repair))?;
+    log::info!("repaired {count} blocks of {}", shown(device));
+    Ok(Value::truth(true))
+}
