@@ -27,14 +27,18 @@ struct CommandLine {
 
 #[derive(Subcommand)]
 enum Command {
+    Screen(super::screen::Arguments),
     /// Print a completion script for a shell
     #[command(after_help = "Example:\n  source <(edify completions bash)")]
-    Completions { shell: Shell },
+    Completions {
+        shell: Shell,
+    },
 }
 
 /// Runs the command that the program's arguments name.
 pub fn main() -> ExitCode {
     let outcome = match CommandLine::parse().command {
+        Command::Screen(arguments) => super::screen::run(arguments),
         Command::Completions { shell } => completions(shell),
     };
     outcome.unwrap_or_else(|error| {

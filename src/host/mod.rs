@@ -2,4 +2,5 @@
 
 pub mod cli;
 pub mod image;
+pub mod screen;
 pub mod terminal;

@@ -2,5 +2,6 @@
 #![cfg(feature = "host")]
 
 mod image;
+mod screen;
 #[path = "../support/mod.rs"]
 mod support;
