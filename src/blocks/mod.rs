@@ -21,7 +21,7 @@ pub use hazards::first_irregular_line;
 pub use list::TransferList;
 pub use parse::ListError;
 pub use plan::Tuning;
-pub use ranges::{BadRanges, BlockSet, RangeSet};
+pub use ranges::{BadRanges, BlockSet, RangeSet, in_bytes};
 pub use saved::{STATE_DIRECTORY, forget_partition, state_bytes};
 
 use crate::device::{self, File, System};

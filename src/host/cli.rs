@@ -28,6 +28,7 @@ struct CommandLine {
 #[derive(Subcommand)]
 enum Command {
     Screen(super::screen::Arguments),
+    Pack(Box<super::pack::Arguments>),
     /// Print a completion script for a shell
     #[command(after_help = "Example:\n  source <(edify completions bash)")]
     Completions {
@@ -39,6 +40,7 @@ enum Command {
 pub fn main() -> ExitCode {
     let outcome = match CommandLine::parse().command {
         Command::Screen(arguments) => super::screen::run(arguments),
+        Command::Pack(arguments) => super::pack::run(*arguments),
         Command::Completions { shell } => completions(shell),
     };
     outcome.unwrap_or_else(|error| {

@@ -4,6 +4,8 @@ mod bsdiff;
 mod imgdiff;
 mod zlib;
 
+pub use zlib::{Deflater, Settings};
+
 use crate::memory::{self, OutOfMemory};
 
 /// The most bytes in a patch, in its source, in its result, or in one of their chunks once inflated.

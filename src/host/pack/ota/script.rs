@@ -1,0 +1,188 @@
+//! The updater-script of a generated OTA: every check first, then the writes.
+//!
+//! Each check also passes on a half-updated or finished partition, so the script can be run again.
+
+use crate::blocks::RangeSet;
+use crate::digest::Sha1;
+
+/// The update of one partition. Its entries are named after it.
+pub struct Step {
+    pub name: Vec<u8>,
+    /// The size of the new image.
+    pub size: u64,
+    pub method: Method,
+}
+
+pub enum Method {
+    Blocks {
+        result: Blocks,
+        incremental: Option<Incremental>,
+    },
+    /// One patch for the whole partition.
+    Patch { source: Contents, target: Contents },
+    /// The image as it is.
+    Image,
+}
+
+pub struct Incremental {
+    /// What the update leaves alone, and so `block_image_verify` does not look at.
+    pub kept: Blocks,
+    pub cache_bytes: u64,
+}
+
+pub struct Blocks {
+    pub ranges: RangeSet,
+    pub hash: Sha1,
+}
+
+pub struct Contents {
+    pub size: u64,
+    pub hash: Sha1,
+}
+
+/// Bytes as they stand inside a quoted string, so that no name can end the string or its line.
+fn escaped(bytes: &[u8]) -> String {
+    let escape = |&byte: &u8| match byte {
+        b'"' | b'\\' => format!("\\{}", char::from(byte)),
+        b' '..=b'~' => char::from(byte).to_string(),
+        _ => format!("\\x{byte:02x}"),
+    };
+    bytes.iter().map(escape).collect()
+}
+
+fn or_abort(condition: &str, message: &str) -> String {
+    format!("{condition} ||\n  abort(\"{message}\");\n")
+}
+
+pub fn write(devices: &[String], steps: &[Step]) -> String {
+    let mut script = device_check(devices);
+    let mut steps = Vec::from_iter(steps);
+    steps.sort_by_key(|step| !matches!(step.method, Method::Patch { .. }));
+    script.extend(steps.iter().map(|step| step.checks()));
+    // A lone partition checks its own room, and on a rerun may hold most of the cache itself.
+    let needs = Vec::from_iter(steps.iter().filter_map(|step| step.cache_bytes()));
+    if let Some(need @ 1..) = needs.iter().max().filter(|_| needs.len() > 1) {
+        let message = format!("E3006: This update needs {need} bytes free in /cache.");
+        script += &or_abort(&format!("apply_patch_space({need})"), &message);
+    }
+    let total: u64 = steps.iter().map(|step| step.size).sum();
+    for step in steps {
+        let (name, share) = (escaped(&step.name), step.size as f64 / total as f64);
+        script += &format!("ui_print(\"Updating {name}...\");\nshow_progress({share:.6}, 0);\n");
+        script += &step.writes();
+        script += "set_progress(1.0);\n";
+    }
+    script + "ui_print(\"Done.\");\n"
+}
+
+fn device_check(devices: &[String]) -> String {
+    let names = Vec::from_iter(devices.iter().map(|name| escaped(name.as_bytes())));
+    if names.is_empty() {
+        return String::new();
+    }
+    let tests = names.iter().map(|name| {
+        format!("getprop(\"ro.product.device\") == \"{name}\" || getprop(\"ro.build.product\") == \"{name}\"")
+    });
+    let message = format!(
+        "E3004: This package is for {}; this device is \" + getprop(\"ro.product.device\") + \".",
+        names.join(", ")
+    );
+    or_abort(&Vec::from_iter(tests).join(" ||\n  "), &message)
+}
+
+impl Step {
+    /// None unless it builds on the old contents.
+    fn cache_bytes(&self) -> Option<u64> {
+        match &self.method {
+            Method::Blocks { incremental, .. } => Some(incremental.as_ref()?.cache_bytes),
+            Method::Patch { source, .. } => Some(source.size),
+            Method::Image => None,
+        }
+    }
+
+    fn device(&self) -> String {
+        format!("/dev/block/by-name/{}", escaped(&self.name))
+    }
+
+    fn has(&self, Blocks { ranges, hash }: &Blocks) -> String {
+        format!(
+            "range_sha1(\"{}\", \"{ranges}\") == \"{hash}\"",
+            self.device()
+        )
+    }
+
+    fn block_call(&self, function: &str) -> String {
+        let (device, name) = (self.device(), escaped(&self.name));
+        format!(
+            "{function}(\"{device}\", package_extract_file(\"{name}.transfer.list\"), \"{name}.new.dat.br\", \"{name}.patch.dat\")"
+        )
+    }
+
+    fn patch_names(&self, target: &Contents, source: &Contents) -> String {
+        let name =
+            |side: &Contents| format!("\"EMMC:{}:{}:{}\"", self.device(), side.size, side.hash);
+        format!("{}, {}", name(target), name(source))
+    }
+
+    /// Android's error codes for system are in the thousands, and the others' in the two thousands.
+    fn error(&self, code: u8) -> String {
+        let thousands = if self.name == b"system" { 1 } else { 2 };
+        format!("E{thousands}00{code}")
+    }
+
+    fn checks(&self) -> String {
+        let (code, condition) = match &self.method {
+            Method::Blocks {
+                incremental: Some(Incremental { kept, .. }),
+                ..
+            } => {
+                let verify = self.block_call("block_image_verify");
+                let condition = match kept.ranges.is_empty() {
+                    true => verify,
+                    false => format!("{} &&\n  {verify}", self.has(kept)),
+                };
+                (self.error(0), condition)
+            }
+            Method::Patch { source, target } => {
+                let names = self.patch_names(target, source);
+                ("E3005".into(), format!("patch_partition_check({names})"))
+            }
+            _ => return String::new(),
+        };
+        let name = escaped(&self.name);
+        let message = format!(
+            "{code}: This update does not fit the {name} partition as it is now. Install a full package."
+        );
+        format!("ui_print(\"Verifying {name}...\");\n") + &or_abort(&condition, &message)
+    }
+
+    fn writes(&self) -> String {
+        let name = escaped(&self.name);
+        let failed = |code: &str| format!("{code}: Failed to update {name}.");
+        match &self.method {
+            Method::Blocks { result, .. } => {
+                let wrong = format!(
+                    "{}: {name} has unexpected contents after the update.",
+                    self.error(2)
+                );
+                or_abort(
+                    &self.block_call("block_image_update"),
+                    &failed(&self.error(1)),
+                ) + &or_abort(&self.has(result), &wrong)
+            }
+            Method::Patch { source, target } => {
+                let names = self.patch_names(target, source);
+                let call =
+                    format!("patch_partition({names}, package_extract_file(\"{name}.img.p\"))");
+                or_abort(&call, &failed("E3008"))
+            }
+            Method::Image => {
+                let call = format!(
+                    "package_extract_file(\"{name}.img\", \"{}\")",
+                    self.device()
+                );
+                or_abort(&call, &failed(&self.error(1)))
+            }
+        }
+    }
+}
