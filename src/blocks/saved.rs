@@ -22,7 +22,7 @@ fn partition_prefix(partition: &[u8]) -> String {
     format!("{PREFIX}{}.", short(Sha1::of(partition)))
 }
 
-/// The state files whose names start with `prefix`, and their sizes.
+/// The state files whose names start with `prefix`, and the room that each takes.
 fn files_named(system: &dyn System, prefix: &str) -> Result<Vec<(PathBuf, u64)>> {
     let directory = Path::new(STATE_DIRECTORY);
     let names = match system.list(directory).context("list", directory) {
@@ -34,7 +34,7 @@ fn files_named(system: &dyn System, prefix: &str) -> Result<Vec<(PathBuf, u64)>>
         .filter(|name| name.as_encoded_bytes().starts_with(prefix.as_bytes()));
     ours.map(|name| {
         let path = directory.join(name);
-        let size = system.metadata(&path).context("find", &path)?.size;
+        let size = system.metadata(&path).context("find", &path)?.room();
         Ok((path, size))
     })
     .collect()
@@ -86,7 +86,7 @@ impl<'a> Originals<'a> {
                 foreign.push((path, size));
                 continue;
             };
-            match read_save(&system.open(&path, Access::Read)?, size, fields, list)? {
+            match read_save(&system.open(&path, Access::Read)?, fields, list)? {
                 Some(save) => held.add(save, path),
                 None => rubbish.push((path, size)),
             }
@@ -219,7 +219,8 @@ fn header(save: &Save) -> Vec<u8> {
 }
 
 /// Reads what a file holds, if its name, size and checksum agree. `fields` is the end of its name.
-fn read_save(file: &File, size: u64, fields: &str, list: &TransferList) -> Result<Option<Save>> {
+fn read_save(file: &File, fields: &str, list: &TransferList) -> Result<Option<Save>> {
+    let size = file.size()?;
     let [layout, until, checksum] = fields.split('.').collect::<Vec<_>>()[..] else {
         return Ok(None);
     };

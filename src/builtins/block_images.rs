@@ -181,10 +181,12 @@ fn update(call: &mut Call<'_, '_>) -> Outcome {
     request.on(session, &device).check_target_fits()?;
     request.check_entries(session)?;
     let mut applied = request.apply(session, &device)?;
-    if let Err(blocks::Error::NoRoom { needed, .. }) = applied
-        && images::make_room(session.system, needed, 0).is_ok()
-    {
-        applied = request.apply(session, &device)?;
+    if let Err(blocks::Error::NoRoom { needed, .. }) = applied {
+        // This partition is where the earlier run stopped, so no later image needs the saved copy.
+        images::release_saved_copy(session.system, &session.notes.patched_sources)?;
+        if images::make_room(session.system, needed, 0).is_ok() {
+            applied = request.apply(session, &device)?;
+        }
     }
     applied.map_err(failure)?;
     let name = shown_path(

@@ -252,7 +252,7 @@ fn apply_patch_space(call: &mut Call<'_, '_>) -> Outcome {
     if !call.session.options.is_retry {
         let saved_copy = system
             .metadata(Path::new(SAVED_COPY))
-            .map_or(0, |found| found.size);
+            .map_or(0, |found| found.room());
         images::make_room(system, needed, saved_copy + blocks::state_bytes(system)?)?;
     }
     Ok(Value::truth(true))

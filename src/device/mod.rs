@@ -58,6 +58,13 @@ pub struct Metadata {
     pub device_number: u64,
 }
 
+impl Metadata {
+    /// The room that a regular file takes, which is whole blocks.
+    pub fn room(&self) -> u64 {
+        self.size.next_multiple_of(4096)
+    }
+}
+
 /// Files, directories and block devices, by path.
 pub trait Files: Send + Sync {
     fn open_storage(&self, path: &Path, access: Access) -> io::Result<Box<dyn Storage>>;

@@ -39,7 +39,7 @@ pub fn make_room(system: &dyn System, needed: u64, held: u64) -> Result<()> {
                 .canonical(&path)
                 .is_ok_and(|path| open.contains(&path));
             if metadata.kind == Kind::File && !is_open && path != Path::new(SAVED_COPY) {
-                expendable.push((path, metadata.size.next_multiple_of(4096)));
+                expendable.push((path, metadata.room()));
             }
         }
     }

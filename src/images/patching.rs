@@ -148,7 +148,7 @@ impl Patching<'_> {
 
     fn save(&self, source: &[u8], model: Option<&Path>) -> Result<()> {
         let path = Path::new(SAVED_COPY);
-        let replaced = self.system.metadata(path).map_or(0, |old| old.size);
+        let replaced = self.system.metadata(path).map_or(0, |old| old.room());
         make_room(self.system, source.len() as u64, replaced)?;
         self.write_file(path, source, model)?;
         Ok(self.system.sync_parent(path)?)

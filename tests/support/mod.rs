@@ -1,6 +1,12 @@
 //! What the integration tests share.
 #![allow(dead_code)] // Each test program uses a part.
 
+pub mod lists;
+pub mod model;
+pub mod package;
+pub mod phone;
+pub mod pipe;
+
 use std::io::Write;
 use std::path::Path;
 
