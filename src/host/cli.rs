@@ -27,6 +27,7 @@ struct CommandLine {
 
 #[derive(Subcommand)]
 enum Command {
+    Check(super::check::Arguments),
     Screen(super::screen::Arguments),
     Pack(Box<super::pack::Arguments>),
     /// Print a completion script for a shell
@@ -39,6 +40,7 @@ enum Command {
 /// Runs the command that the program's arguments name.
 pub fn main() -> ExitCode {
     let outcome = match CommandLine::parse().command {
+        Command::Check(arguments) => super::check::run(arguments),
         Command::Screen(arguments) => super::screen::run(arguments),
         Command::Pack(arguments) => super::pack::run(*arguments),
         Command::Completions { shell } => completions(shell),

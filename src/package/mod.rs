@@ -104,26 +104,7 @@ impl Package {
     /// The script's entry, or the likeliest reason that there is none.
     pub fn script_entry(&self) -> Result<&Entry> {
         self.entry(SCRIPT_ENTRY.as_bytes())
-            .map_err(|_| self.why_no_script())
-    }
-
-    fn why_no_script(&self) -> Error {
-        let script = SCRIPT_ENTRY.as_bytes();
-        let mut names = self.entries.iter().map(|entry| &*entry.name);
-        if let Some(folder) = names.clone().find_map(|name| name.strip_suffix(script)) {
-            return Error::WrappingFolder(shown(folder));
-        }
-        if self.entry(b"payload.bin").is_ok() {
-            return Error::AbPackage;
-        }
-        let starts_alike = |name: &&[u8]| {
-            let head = name.get(..script.len());
-            head.is_some_and(|head| head.eq_ignore_ascii_case(script))
-        };
-        match names.find(starts_alike) {
-            Some(name) => Error::MisnamedScript(shown(name)),
-            None => Error::NoScript,
-        }
+            .map_err(|_| why_no_script(self.entries.iter().map(|entry| &*entry.name)))
     }
 
     /// Streams an entry. Its length and CRC are checked before the last bytes are given out.
@@ -169,6 +150,25 @@ impl Package {
             return self.reader(entry).map(drop);
         }
         self.check(entry)
+    }
+}
+
+/// The likeliest reason that a package with these entries has no script.
+pub fn why_no_script<'a>(mut names: impl Iterator<Item = &'a [u8]> + Clone) -> Error {
+    let script = SCRIPT_ENTRY.as_bytes();
+    if let Some(folder) = names.clone().find_map(|name| name.strip_suffix(script)) {
+        return Error::WrappingFolder(shown(folder));
+    }
+    if names.clone().any(|name| name == b"payload.bin") {
+        return Error::AbPackage;
+    }
+    let starts_alike = |name: &&[u8]| {
+        let head = name.get(..script.len());
+        head.is_some_and(|head| head.eq_ignore_ascii_case(script))
+    };
+    match names.find(starts_alike) {
+        Some(name) => Error::MisnamedScript(shown(name)),
+        None => Error::NoScript,
     }
 }
 

@@ -1,3 +1,162 @@
 //! `edify check`: what is wrong with a script, a zip or a package folder.
 
+mod calls;
+mod contents;
+mod entries;
+mod lints;
+mod package;
+mod partitions;
 pub(super) mod program;
+mod render;
+mod report;
+mod stock;
+mod zip_features;
+
+use std::fs::File;
+use std::io::{self, Read};
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+
+use anyhow::Result;
+
+use super::pack::folder;
+use super::terminal;
+use crate::device::{self, Linux};
+use crate::package::{Package, normal_name};
+use crate::script::MAX_SCRIPT_SIZE;
+use crate::text::{as_path, shown_path};
+use calls::Parsed;
+use contents::Contents;
+use program::Arch;
+use report::{Diagnostic, Report};
+
+const EXAMPLES: &str = "\
+Examples:
+  edify check update.zip --arch arm64
+  edify check my-package/
+  edify check updater-script --stock 14
+  edify check update.zip --format json";
+
+/// Find the mistakes in a script, a zip or a package folder
+#[derive(clap::Args)]
+#[command(after_help = EXAMPLES)]
+pub struct Arguments {
+    /// What to check
+    #[arg(value_name = "SCRIPT|ZIP|FOLDER")]
+    path: PathBuf,
+    #[command(flatten)]
+    target: Target,
+    /// How to print the findings
+    #[arg(long, default_value = "text")]
+    format: Format,
+}
+
+/// What the package is meant to run on.
+#[derive(clap::Args, Default)]
+pub struct Target {
+    /// Warn if update-binary is for another CPU
+    #[arg(long)]
+    arch: Option<Arch>,
+    /// Also report what this Android's own updater would refuse, such as 4.4, 7.1 or 14
+    #[arg(long, value_name = "VERSION")]
+    stock: Option<stock::Version>,
+}
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+enum Format {
+    Text,
+    Json,
+}
+
+pub fn run(
+    Arguments {
+        path,
+        target,
+        format,
+    }: Arguments,
+) -> Result<ExitCode> {
+    let report = any(&path, &target).unwrap_or_else(|error| {
+        let mut report = Report::new(&path);
+        report.add(Diagnostic::error("unreadable", format!("{error:#}")));
+        report
+    });
+    terminal::print(match format {
+        Format::Text => report.for_people(&io::stdout()),
+        Format::Json => report.as_json(),
+    })?;
+    Ok(u8::from(report.has_errors()).into())
+}
+
+fn any(path: &Path, target: &Target) -> Result<Report> {
+    let mut report = Report::new(path);
+    if path.is_dir() {
+        package::check(
+            &Contents::folder(folder::list(path)?, path),
+            target,
+            &mut report,
+        );
+        return Ok(report);
+    }
+    let saved = read_unless_zip(path).map_err(|error| {
+        anyhow::anyhow!(
+            "cannot read {}: {}",
+            shown_path(path),
+            device::reason(&error)
+        )
+    })?;
+    let Some(saved) = saved else {
+        return Ok(zip(path, path, target));
+    };
+    // A script that lies in its package's folder has that package's functions beside it.
+    let is_packaged = |name: &[u8]| {
+        !name.contains(&b'/')
+            && path
+                .with_file_name("functions")
+                .join(as_path(name))
+                .is_file()
+    };
+    let script = Parsed::new(shown_path(path), saved);
+    lints::check(&script, &script.calls(), &is_packaged, target, &mut report);
+    Ok(report)
+}
+
+/// Reads once from the start, since a script may come through a pipe.
+fn read_unless_zip(path: &Path) -> io::Result<Option<Vec<u8>>> {
+    let (mut file, mut saved) = (File::open(path)?, Vec::new());
+    (&mut file).take(4).read_to_end(&mut saved)?;
+    let is_named_zip = path
+        .extension()
+        .is_some_and(|end| end.eq_ignore_ascii_case("zip"));
+    if is_named_zip || matches!(saved[..], [b'P', b'K', 1..=8, _]) {
+        return Ok(None);
+    }
+    file.take(MAX_SCRIPT_SIZE as u64).read_to_end(&mut saved)?;
+    Ok(Some(saved))
+}
+
+/// Checks a zip. Diagnostics call it `label`.
+pub(super) fn zip(path: &Path, label: &Path, target: &Target) -> Report {
+    let mut report = Report::new(label);
+    // To the library, a leading @ means a block map.
+    let is_like_map = path.as_os_str().as_encoded_bytes().starts_with(b"@");
+    let path = &Path::new(if is_like_map { "." } else { "" }).join(path);
+    match Package::open(&Linux, path) {
+        Ok(package) => {
+            zip_features::check(path, target.stock, &mut report);
+            let contents = Contents::zip(package, label, &mut report);
+            package::check(&contents, target, &mut report);
+        }
+        Err(error) => report.add(Diagnostic::error("unreadable", error)),
+    }
+    report
+}
+
+/// The entries that a script's block updates take their patches from.
+pub(super) fn patch_entries(saved: &[u8]) -> Vec<Vec<u8>> {
+    let script = Parsed::new(String::new(), saved.to_vec());
+    let calls = script.calls();
+    let updates = calls.iter().filter(|call| call.is_block_update());
+    updates
+        .filter_map(|call| Some(normal_name(&call.text(3)?)))
+        .collect()
+}

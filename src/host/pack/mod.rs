@@ -9,14 +9,16 @@ mod updater;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use clap::ArgGroup;
 
 use super::check::program::Arch;
-use super::terminal;
-use crate::package::UPDATER_ENTRY;
+use super::{check, terminal};
+use crate::device::{Linux, System};
+use crate::package::{SCRIPT_ENTRY, UPDATER_ENTRY};
+use crate::script::MAX_SCRIPT_SIZE;
 use crate::text::shown_path;
-use archive::{Destination, Entries};
+use archive::{Content, Destination, Entries};
 use signature::Signer;
 
 const EXAMPLES: &str = "\
@@ -63,6 +65,7 @@ pub fn run(arguments: Arguments) -> Result<ExitCode> {
     let signer = signer.transpose()?;
     let entries = gather(&arguments, &destination)?;
     let zip = destination.write(&entries)?;
+    check_result(zip.path(), &arguments)?;
     if let Some(signer) = &signer {
         signer.sign(zip.as_file())?;
     }
@@ -73,10 +76,26 @@ pub fn run(arguments: Arguments) -> Result<ExitCode> {
     Ok(ExitCode::SUCCESS)
 }
 
+/// Diagnostics name the files where they can be corrected: in the folder, if there is one.
+fn check_result(zip: &Path, arguments: &Arguments) -> Result<()> {
+    let label = arguments.folder.as_ref().unwrap_or(&arguments.out);
+    let report = check::zip(zip, label, &check::Target::default());
+    if !report.is_empty() {
+        terminal::remark(report.for_people(&std::io::stderr()).trim_end());
+    }
+    let out = shown_path(&arguments.out);
+    ensure!(
+        !report.has_errors(),
+        "the package has errors, so {out} was not written"
+    );
+    Ok(())
+}
+
 fn gather(arguments: &Arguments, destination: &Destination) -> Result<Entries> {
     let mut entries = Entries::new();
     if let Some(root) = &arguments.folder {
         entries = folder::entries(root, destination.path(), arguments.key.as_deref())?;
+        store_patches(&mut entries);
     }
     // Chosen before the long work, so that a missing one costs no wait.
     let own = entries.remove(UPDATER_ENTRY.as_bytes());
@@ -87,4 +106,21 @@ fn gather(arguments: &Arguments, destination: &Destination) -> Result<Entries> {
     }
     entries.insert(UPDATER_ENTRY.into(), updater);
     Ok(entries)
+}
+
+/// Stock reads a block update's patches in place, whatever the script calls their entry.
+fn store_patches(entries: &mut Entries) {
+    let Some(Content::Path(path)) = entries.get(SCRIPT_ENTRY.as_bytes()).map(|it| &it.content)
+    else {
+        return;
+    };
+    // The check that follows says what is wrong with a script that cannot be read.
+    let saved = (&Linux as &dyn System)
+        .read(path, MAX_SCRIPT_SIZE)
+        .unwrap_or_default();
+    for name in check::patch_entries(&saved) {
+        entries
+            .entry(name)
+            .and_modify(|entry| entry.is_stored = true);
+    }
 }
