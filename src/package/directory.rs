@@ -1,6 +1,6 @@
 //! The zip's central directory. No local header is visited: over sideload each costs a round trip.
 
-use std::io::{self, BufReader, Read, Seek, SeekFrom};
+use std::io::{self, Read, Seek, SeekFrom};
 use std::path::Path;
 
 use zip::CompressionMethod;
@@ -19,7 +19,12 @@ pub fn read(source: &Source, path: &Path) -> Result<Vec<Entry>> {
     let config = Config {
         archive_offset: ArchiveOffset::Known(0),
     };
-    let stream = BufReader::with_capacity(64 << 10, Cursor { source, offset: 0 });
+    let stream = Cursor {
+        source,
+        offset: 0,
+        window: Vec::new(),
+        window_start: 0,
+    };
     let mut zip = ZipIterable::try_new(stream, config).map_err(|error| {
         device_error(error).map_or_else(|_| why_no_directory(source, path), Error::from)
     })?;
@@ -100,15 +105,29 @@ fn why_no_directory(source: &Source, path: &Path) -> Error {
     }
 }
 
+/// Unlike a `BufReader`, this keeps its buffer over a seek, which the zip crate makes for every entry.
 struct Cursor<'a> {
     source: &'a Source,
     offset: u64,
+    window: Vec<u8>,
+    window_start: u64,
 }
 
 impl Read for Cursor<'_> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        let read = self.source.read_up_to(buffer, self.offset);
-        let count = read.map_err(io::Error::other)?;
+        const WINDOW: u64 = 64 << 10;
+        let (start, skipped) = (self.offset / WINDOW * WINDOW, self.offset % WINDOW);
+        if self.window.is_empty() || self.window_start != start {
+            let mut window = vec![0; WINDOW as usize];
+            let read = self.source.read_up_to(&mut window, start);
+            window.truncate(read.map_err(io::Error::other)?);
+            (self.window, self.window_start) = (window, start);
+        }
+        let count = self
+            .window
+            .get(skipped as usize..)
+            .unwrap_or_default()
+            .read(buffer)?;
         self.offset += count as u64;
         Ok(count)
     }

@@ -287,7 +287,7 @@ impl<'a> Grammar<'a> {
     }
 
     fn arguments(&self, mut input: &'a [u8], open: Span) -> Parsed<'a, (Kind, Span)> {
-        let mut arguments = Vec::new();
+        let mut arguments = Vec::with_capacity(1);
         // Stock's grammar allows a comma before the first argument.
         let mut needs_comma = matches!(self.next(input).1, Token::Close | Token::Comma);
         loop {

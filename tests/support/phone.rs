@@ -16,10 +16,7 @@ pub struct Phone {
 
 impl Phone {
     /// `UPDATE_BINARY` names another build to test, such as the static one.
-    pub fn new(package: &[u8]) -> Option<Self> {
-        if !super::available(&["root", "busybox", "losetup"]) {
-            return None;
-        }
+    pub fn new(package: &[u8]) -> Self {
         let phone = Self {
             folder: tempfile::tempdir().unwrap(),
             partitions: Vec::new(),
@@ -28,7 +25,7 @@ impl Phone {
             std::env::var("UPDATE_BINARY").unwrap_or(env!("CARGO_BIN_EXE_update-binary").into());
         phone.write("tmp/package.zip", package);
         fs::copy(updater, phone.path("tmp/update-binary")).unwrap();
-        Some(phone)
+        phone
     }
 
     /// Where a path of the phone is on this machine.

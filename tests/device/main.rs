@@ -1,0 +1,22 @@
+//! The real binary, in a private root, on loop devices.
+
+mod filesystems;
+mod interruptions;
+mod limits;
+#[cfg(feature = "host")]
+mod packages;
+mod process;
+#[path = "../support/mod.rs"]
+mod support;
+
+/// Sets up a phone, or ends a test that cannot have one.
+#[macro_export]
+macro_rules! phone {
+    ($package:expr) => {
+        if $crate::support::available(&["root", "busybox", "losetup", "mke2fs"]) {
+            $crate::support::phone::Phone::new(&$package)
+        } else {
+            return;
+        }
+    };
+}
