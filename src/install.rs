@@ -67,7 +67,7 @@ fn load(
         .read(entry, MAX_SCRIPT_SIZE as u64)
         .map_err(failing(Status::ScriptUnreadable))?;
     let script =
-        Script::parse(&saved).map_err(|rejected| (Status::ScriptRejected, rejected.report()))?;
+        Script::parse(saved).map_err(|rejected| (Status::ScriptRejected, rejected.report()))?;
     if script.source.was_cleaned() {
         log::info!("the script has CRLF, a byte order mark or UTF-16, which stock updaters refuse");
     }

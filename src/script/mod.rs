@@ -7,6 +7,8 @@ mod source;
 mod syntax_error;
 mod tree;
 
+use std::borrow::Cow;
+
 pub use evaluate::{CallSite, Comparison, Host, Value, evaluate, evaluate_text};
 pub use source::{Position, Source, Span};
 pub use syntax_error::{Problem, SyntaxError, nearest_name};
@@ -40,10 +42,11 @@ pub struct Rejected {
 
 impl Script {
     /// Parses a script as it was saved: see [`crate::text::clean`].
-    pub fn parse(saved: &[u8]) -> Result<Self, Box<Rejected>> {
+    pub fn parse<'a>(saved: impl Into<Cow<'a, [u8]>>) -> Result<Self, Box<Rejected>> {
+        let saved = saved.into();
         let (source, (root, errors)) = if saved.len() > MAX_SCRIPT_SIZE {
             let error = SyntaxError::new(Span::default(), Problem::TooLarge(saved.len() as u64));
-            (Source::new(b""), (None, vec![error]))
+            (Source::new(Cow::default()), (None, vec![error]))
         } else {
             let source = Source::new(saved);
             let parsed = parser::parse(source.bytes());

@@ -287,7 +287,7 @@ impl<'a> Grammar<'a> {
     }
 
     fn arguments(&self, mut input: &'a [u8], open: Span) -> Parsed<'a, (Kind, Span)> {
-        let mut arguments = Vec::with_capacity(1);
+        let mut arguments = Vec::new();
         // Stock's grammar allows a comma before the first argument.
         let mut needs_comma = matches!(self.next(input).1, Token::Close | Token::Comma);
         loop {
@@ -302,7 +302,7 @@ impl<'a> Grammar<'a> {
             (input, needs_comma) = (rest, true);
         }
         let (input, close) = self.closing(input, open, "a comma, ; or )")?;
-        Ok((input, (Kind::Call(arguments.into()), close)))
+        Ok((input, (Kind::Call(exact(arguments)), close)))
     }
 
     fn conditional(&self, input: &'a [u8], keyword: Span) -> Parsed<'a, (Kind, Span)> {
@@ -322,6 +322,16 @@ impl<'a> Grammar<'a> {
     }
 }
 
+/// Shrinking millions of short vectors in place would leave the heap half empty.
+fn exact<T>(mut items: Vec<T>) -> Box<[T]> {
+    if items.len() > 1024 {
+        return items.into();
+    }
+    let mut moved = Vec::with_capacity(items.len());
+    moved.append(&mut items);
+    moved.into()
+}
+
 /// Only a block in which no statement parsed is empty; it then stands at `place`.
 fn chain(mut links: Vec<Link>, place: Span) -> Expr {
     if links.len() == 1 {
@@ -332,6 +342,6 @@ fn chain(mut links: Vec<Link>, place: Span) -> Expr {
         span: ends.map_or(place, |(first, last)| {
             first.operand.span.to(last.operand.span)
         }),
-        kind: Kind::Chain(links.into()),
+        kind: Kind::Chain(exact(links)),
     }
 }

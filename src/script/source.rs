@@ -50,14 +50,18 @@ fn line_ends(bytes: &[u8]) -> usize {
 }
 
 impl Source {
-    pub(super) fn new(saved: &[u8]) -> Self {
-        let bytes = text::clean(saved).into_owned();
+    pub(super) fn new(saved: Cow<'_, [u8]>) -> Self {
+        let cleaned = Some(text::clean(&saved))
+            .filter(|clean| *clean != saved)
+            .map(Cow::into_owned);
+        let was_cleaned = cleaned.is_some();
+        let bytes = cleaned.unwrap_or_else(|| saved.into_owned());
         let mut line_ends_before = vec![0];
         for (index, stretch) in bytes.chunks(STRETCH).enumerate() {
             line_ends_before.push(line_ends_before[index] + line_ends(stretch));
         }
         Self {
-            was_cleaned: bytes != saved,
+            was_cleaned,
             bytes,
             line_ends_before,
         }
