@@ -2,7 +2,7 @@
 
 use std::ffi::OsString;
 use std::io::{self, Write};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use crate::blocks::Tuning;
 use crate::builtins::Functions;
@@ -10,7 +10,7 @@ use crate::device::{self, Linux, System};
 use crate::package::Package;
 use crate::parallel::Resources;
 use crate::recovery::{Invocation, Pipe, Status, USAGE, UsageError};
-use crate::script::{MAX_SCRIPT_SIZE, Script};
+use crate::script::{self, MAX_SCRIPT_SIZE, Script};
 use crate::session::Session;
 
 #[derive(Clone, Debug)]
@@ -43,7 +43,11 @@ pub fn install(
     pipe: &mut Pipe,
 ) -> Status {
     match load(system, options, functions) {
-        Ok((package, script)) => Session::run(system, &package, pipe, options, functions, &script),
+        Ok((package, script)) => {
+            let source = &script.source;
+            Session::new(system, &package, pipe, options, functions, source)
+                .run(|session| script::evaluate(session, source, &script.root, false))
+        }
         Err((status, message)) => {
             pipe.print(message);
             pipe.print("Nothing was changed.");
@@ -52,14 +56,13 @@ pub fn install(
     }
 }
 
-fn load(
+/// Opens a package and parses its script.
+pub(crate) fn read_package(
     system: &dyn System,
-    options: &Options,
-    functions: &Functions,
+    path: &Path,
 ) -> Result<(Package, Script), (Status, String)> {
     let failing = |status| move |error| (status, format!("Error: {error}"));
-    let package =
-        Package::open(system, &options.package).map_err(failing(Status::PackageUnreadable))?;
+    let package = Package::open(system, path).map_err(failing(Status::PackageUnreadable))?;
     let entry = package
         .script_entry()
         .map_err(failing(Status::ScriptAbsent))?;
@@ -68,6 +71,15 @@ fn load(
         .map_err(failing(Status::ScriptUnreadable))?;
     let script =
         Script::parse(saved).map_err(|rejected| (Status::ScriptRejected, rejected.report()))?;
+    Ok((package, script))
+}
+
+fn load(
+    system: &dyn System,
+    options: &Options,
+    functions: &Functions,
+) -> Result<(Package, Script), (Status, String)> {
+    let (package, script) = read_package(system, &options.package)?;
     if script.source.was_cleaned() {
         log::info!("the script has CRLF, a byte order mark or UTF-16, which stock updaters refuse");
     }

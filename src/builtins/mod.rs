@@ -87,6 +87,16 @@ impl Functions {
         Ok(())
     }
 
+    /// Gives a name another body. A builtin's keeps its argument counts and its way of failing.
+    #[cfg(feature = "host")]
+    pub(crate) fn replace(
+        &mut self,
+        name: &str,
+        function: impl Fn(&mut Call<'_, '_>) -> Outcome + 'static,
+    ) {
+        self.added.insert(name.to_owned(), Box::new(function));
+    }
+
     pub fn builtin(&self, name: &[u8]) -> Option<&'static Builtin> {
         self.builtins.get(name).copied()
     }
@@ -121,17 +131,20 @@ impl Functions {
 
     pub(crate) fn run(&self, package: &Package, call: &mut Call<'_, '_>) -> (Outcome, OnFailure) {
         let vendor_failure = OnFailure::Abort(Some(Cause::Vendor));
-        if let Some(added) = self.added(call.name()) {
-            return (added(call), vendor_failure);
-        }
+        let added = self.added(call.name());
         let Some(builtin) = self.builtin(call.name()) else {
-            return (vendor::run(package, call), vendor_failure);
+            return match added {
+                Some(added) => (added(call), vendor_failure),
+                None => (vendor::run(package, call), vendor_failure),
+            };
         };
         // Stock's language functions report no cause for anything.
         let cause = Some(Cause::Arguments).filter(|_| builtin.on_failure != OnFailure::Abort(None));
-        match builtin.count_problem(call.count()) {
-            Some(problem) => (Err(call.halt(problem, cause).into()), builtin.on_failure),
-            None => ((builtin.run)(call), builtin.on_failure),
-        }
+        let outcome = match (builtin.count_problem(call.count()), added) {
+            (Some(problem), _) => Err(call.halt(problem, cause).into()),
+            (None, Some(replacement)) => replacement(call),
+            (None, None) => (builtin.run)(call),
+        };
+        (outcome, builtin.on_failure)
     }
 }

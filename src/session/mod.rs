@@ -19,7 +19,7 @@ use crate::digest::Sha1;
 use crate::install::Options;
 use crate::package::Package;
 use crate::recovery::{Cause, Pipe, Status};
-use crate::script::{self, CallSite, Comparison, Host, Script, Source, Span};
+use crate::script::{self, CallSite, Comparison, Host, Source, Span};
 use crate::text::shown;
 use crate::{blocks, images};
 use journal::Journal;
@@ -54,33 +54,37 @@ pub(crate) struct Notes {
 }
 
 impl<'a> Session<'a> {
-    pub(crate) fn run(
+    pub(crate) fn new(
         system: &'a dyn System,
         package: &'a Package,
         pipe: &'a mut Pipe,
         options: &'a Options,
         functions: &'a Functions,
-        script: &'a Script,
-    ) -> Status {
-        let mut session = Self {
+        source: &'a Source,
+    ) -> Self {
+        Self {
             system,
             package,
             pipe,
             options,
             notes: Notes::default(),
             functions,
-            source: &script.source,
+            source,
             journal: Journal::default(),
             // Once the script mounts /system, the old build's contexts would be found instead.
             contexts: FileContexts::load(system),
             partition_names: BTreeMap::new(),
-        };
-        match script::evaluate(&mut session, &script.source, &script.root, false) {
-            Ok(value) => session.finish(&value),
+        }
+    }
+
+    /// Lets `evaluate` go through the script, and then reports how it ended.
+    pub(crate) fn run(mut self, evaluate: impl FnOnce(&mut Self) -> Result<Value, Halt>) -> Status {
+        match evaluate(&mut self) {
+            Ok(value) => self.finish(&value),
             Err(Halt::Rebooted) => Status::Success,
             Err(Halt::Abort(abort)) => {
-                let line = session.source.line(abort.span);
-                session.journal.report_abort(session.pipe, &abort, line);
+                let line = self.source.line(abort.span);
+                self.journal.report_abort(self.pipe, &abort, line);
                 Status::Aborted
             }
         }
