@@ -28,6 +28,8 @@ struct CommandLine {
 #[derive(Subcommand)]
 enum Command {
     Check(super::check::Arguments),
+    Run(super::run::Arguments),
+    Extract(super::extract::Arguments),
     Screen(super::screen::Arguments),
     Pack(Box<super::pack::Arguments>),
     /// Print a completion script for a shell
@@ -41,6 +43,8 @@ enum Command {
 pub fn main() -> ExitCode {
     let outcome = match CommandLine::parse().command {
         Command::Check(arguments) => super::check::run(arguments),
+        Command::Run(arguments) => super::run::run(arguments),
+        Command::Extract(arguments) => super::extract::run(arguments),
         Command::Screen(arguments) => super::screen::run(arguments),
         Command::Pack(arguments) => super::pack::run(*arguments),
         Command::Completions { shell } => completions(shell),

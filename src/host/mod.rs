@@ -2,7 +2,10 @@
 
 pub mod check;
 pub mod cli;
+pub mod extract;
 pub mod image;
 pub mod pack;
+pub mod run;
 pub mod screen;
+pub mod simulation;
 pub mod terminal;

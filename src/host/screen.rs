@@ -1,7 +1,9 @@
 //! Recovery's screen, drawn on a terminal from the commands on the updater's pipe.
 
+use std::cell::RefCell;
 use std::io::{self, Write};
 use std::process::ExitCode;
+use std::rc::Rc;
 
 use anyhow::Context;
 use indicatif::ProgressBar;
@@ -155,6 +157,31 @@ impl Write for Screen {
 
     fn flush(&mut self) -> io::Result<()> {
         Ok(())
+    }
+}
+
+/// Lets a [`Pipe`](crate::recovery::Pipe) own a writer that its maker still needs afterwards.
+pub struct Shared<W>(pub Rc<RefCell<W>>);
+
+impl<W> Shared<W> {
+    pub fn new(writer: W) -> Self {
+        Self(Rc::new(RefCell::new(writer)))
+    }
+}
+
+impl<W> Clone for Shared<W> {
+    fn clone(&self) -> Self {
+        Self(self.0.clone())
+    }
+}
+
+impl<W: Write> Write for Shared<W> {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.0.borrow_mut().write(bytes)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        self.0.borrow_mut().flush()
     }
 }
 

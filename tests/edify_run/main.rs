@@ -1,7 +1,12 @@
 //! `edify run`, `edify extract` and `edify screen`, as their users meet them.
 #![cfg(feature = "host")]
 
+mod containment;
+mod desk;
+mod extract;
 mod image;
+mod otas;
+mod run;
 mod screen;
 #[path = "../support/mod.rs"]
 mod support;
