@@ -3,14 +3,15 @@
 use edify::android::dynamic::{self, Extent, Location, Metadata};
 use edify::device::{Mapping, Mounted, Segment};
 
-use crate::phone::Phone;
 use crate::supers::*;
+use crate::support::model::{Fate, Model, Operation};
 
-fn set_mapping(phone: &Phone, mapping: Mapping) {
-    phone
-        .state()
-        .mappings
-        .insert("system".into(), (mapping, Vec::new()));
+fn set_mapping(phone: &Model, mapping: Mapping) {
+    phone.edit(|disk| {
+        disk.mapper
+            .mappings
+            .insert("system".into(), (mapping, Vec::new()))
+    });
 }
 
 fn recovery_mapping(read_only: bool, in_use: bool) -> Mapping {
@@ -24,7 +25,7 @@ fn recovery_mapping(read_only: bool, in_use: bool) -> Mapping {
 
 #[test]
 fn each_source_of_boot_settings_overrides_the_one_before() {
-    let phone = Phone::default();
+    let phone = Model::blank();
     let tree = "/proc/device-tree/firmware/android";
     for (path, contents, expected) in [
         ("/proc/cmdline", "quiet", "super"),
@@ -78,12 +79,9 @@ fn a_retrofit_partition_spans_devices() {
         segment(2, Some("vendor")),
         segment(1, None),
     ];
-    assert_eq!(phone.state().mappings["system"].1, expected);
+    assert_eq!(phone.disk().mapper.mappings["system"].1, expected);
 
-    phone
-        .state()
-        .files
-        .retain(|path, _| !path.ends_with("vendor"));
+    phone.edit(|disk| disk.names.retain(|path, _| !path.ends_with("vendor")));
     let expected = "cannot open /dev/block/by-name/vendor: No such file or directory";
     assert_eq!(map(&phone, "vendor").unwrap_err(), expected);
     assert_eq!(update(&phone, "remove vendor").unwrap_err(), expected);
@@ -124,23 +122,30 @@ fn a_partition_in_use_stops_the_update_before_the_write() {
     set_mapping(&phone, recovery_mapping(false, true));
     let error = || update(&phone, "resize system 4096").unwrap_err();
     assert_eq!(error(), "cannot unmap system: Device or resource busy");
-    phone.state().mounts.push(Mounted {
-        source: "/dev/block/dm-9".into(),
-        point: "/mnt/system".into(),
-        filesystem: "ext4".into(),
-        read_only: true,
+    phone.edit(|disk| {
+        disk.mapper.mounts.push(Mounted {
+            source: "/dev/block/dm-9".into(),
+            point: "/mnt/system".into(),
+            filesystem: "ext4".into(),
+            read_only: true,
+        })
     });
     assert_eq!(error(), "cannot unmap system: it is mounted at /mnt/system");
     set_mapping(&phone, Mapping::Suspended);
     assert_eq!(error(), "cannot unmap system: its mapping is suspended");
-    assert_eq!(phone.state().writes, 0);
+    assert_eq!(phone.writes(), 0);
 }
 
 #[test]
 fn unmapping_outlasts_a_brief_user_and_accepts_an_absent_name() {
-    let phone = installed();
+    let mut refusals = 0..3;
+    let phone = Model::watched(installed().disk(), move |event| {
+        match event.operation == Operation::Naming && refusals.next().is_some() {
+            true => Fate::Fails(nix::errno::Errno::EBUSY),
+            false => Fate::Happens,
+        }
+    });
     map(&phone, "system").unwrap();
-    phone.state().busy_for = 3;
     for _ in 0..2 {
         dynamic::unmap(&phone, b"system").unwrap();
         assert_eq!(phone.mapped(), [""; 0]);
@@ -150,7 +155,7 @@ fn unmapping_outlasts_a_brief_user_and_accepts_an_absent_name() {
 #[test]
 fn only_mapping_needs_device_mapper() {
     let phone = installed();
-    phone.state().lacks_mapper = true;
+    phone.edit(|disk| disk.mapper.is_absent = true);
     update(&phone, "resize system 4096").unwrap();
     let expected = "cannot map system: this system has no device-mapper";
     assert_eq!(map(&phone, "system").unwrap_err(), expected);

@@ -4,8 +4,8 @@ use edify::android::dynamic::{self, Damage, Extent, Geometry, Metadata, OpList};
 use sha2::{Digest, Sha256};
 
 use crate::mutation::mutated;
-use crate::phone::Phone;
 use crate::supers::*;
+use crate::support::model::{Fate, Model, Operation};
 
 /// Recomputes both checksums of a version 10.0 copy after a change.
 fn reseal(copy: &mut [u8]) {
@@ -16,13 +16,7 @@ fn reseal(copy: &mut [u8]) {
     copy[12..44].copy_from_slice(&header);
 }
 
-fn flip(phone: &Phone, offsets: &[usize]) {
-    let mut image = phone.get(SUPER);
-    offsets.iter().for_each(|&offset| image[offset] ^= 0x40);
-    phone.put(SUPER, image);
-}
-
-fn update_or_format(phone: &Phone, image: &[u8]) -> Result<(), String> {
+fn update_or_format(phone: &Model, image: &[u8]) -> Result<(), String> {
     let ops = OpList::parse(FULL.as_bytes()).unwrap();
     dynamic::update(phone, &ops, Some(image)).map_err(|error| error.to_string())
 }
@@ -87,13 +81,13 @@ fn two_damaged_copies_are_no_metadata() {
         let expected = format!("{SUPER} has no dynamic partition metadata: {damage}");
         assert_eq!(update(&phone, FULL).unwrap_err(), expected);
         assert_eq!(map(&phone, "system").unwrap_err(), expected);
-        assert_eq!(phone.state().writes, 0);
+        assert_eq!(phone.writes(), 0);
     }
 }
 
 #[test]
 fn the_packages_empty_super_formats_a_blank_one() {
-    let phone = Phone::default();
+    let phone = Model::blank();
     phone.put(SUPER, vec![0xee; 64 * 4096]);
     assert_eq!(
         update_or_format(&phone, &empty_image(&empty())[..4200]).unwrap_err(),
@@ -105,7 +99,7 @@ fn the_packages_empty_super_formats_a_blank_one() {
         update_or_format(&phone, &empty_image(&Metadata { devices, ..empty() })).unwrap_err(),
         format!("{SUPER} has 262144 bytes, but the dynamic partition metadata needs 266240")
     );
-    assert_eq!(phone.state().writes, 0);
+    assert_eq!(phone.writes(), 0);
 
     update_or_format(&phone, &empty_image(&empty())).unwrap();
     let (image, copy) = (phone.get(SUPER), edited(&empty(), FULL).to_bytes());
@@ -124,17 +118,19 @@ fn the_empty_super_never_replaces_metadata_that_may_be_sound() {
     for (unreadable, damaged) in [(PRIMARY, BACKUP), (BACKUP, PRIMARY)] {
         let phone = installed();
         flip(&phone, &[damaged]);
-        phone.state().unreadable.insert(unreadable as u64 / 4096);
+        phone.edit(|disk| disk.unreadable.insert(unreadable as u64 / 4096));
         let error = update_or_format(&phone, &empty_image(&empty())).unwrap_err();
         assert_eq!(error, format!("cannot read {SUPER}: I/O error"));
-        assert_eq!(phone.state().writes, 0);
+        assert_eq!(phone.writes(), 0);
     }
 }
 
 #[test]
 fn a_write_that_is_dropped_is_an_error() {
-    let phone = installed();
-    phone.state().drops_writes = true;
+    let phone = Model::watched(installed().disk(), |event| match event.operation {
+        Operation::Write => Fate::Omitted,
+        _ => Fate::Happens,
+    });
     assert_eq!(
         update(&phone, "remove vendor").unwrap_err(),
         format!("{SUPER} did not keep the metadata written at byte {BACKUP}")
@@ -188,8 +184,7 @@ fn a_geometry_with_impossible_numbers_is_damage() {
 fn mutated_metadata_gives_an_error_or_a_sound_result() {
     let copy = edited(&empty(), FULL).to_bytes();
     let (mut random, mut outcomes) = (fastrand::Rng::with_seed(6), [0; 2]);
-    let phone = installed();
-    let mut image = phone.get(SUPER);
+    let mut image = installed().get(SUPER);
     for _ in 0..3000 {
         let mut bytes = mutated(&copy, &mut random);
         bytes.resize(copy.len(), 0);
@@ -197,8 +192,8 @@ fn mutated_metadata_gives_an_error_or_a_sound_result() {
         for offset in [PRIMARY, BACKUP] {
             image[offset..][..bytes.len()].copy_from_slice(&bytes);
         }
-        phone.put(SUPER, image.clone());
-        phone.state().mappings.clear();
+        let phone = Model::blank();
+        phone.put(SUPER, &image);
         let _ = map(&phone, "system");
         let updated = update(&phone, "resize vendor 4096\nresize system 81920");
         match updated {

@@ -34,7 +34,7 @@ fn growing_fills_the_slack_and_then_the_lowest_gaps() {
 #[test]
 fn the_kernels_alignment_replaces_the_stored_one() {
     let phone = phone_with(&empty(), "");
-    phone.state().minimum_io_size = Some(512);
+    phone.edit(|disk| disk.minimum_io_size = Some(512));
     update(&phone, FULL).unwrap();
     assert_eq!(extents(&phone, "vendor"), "18..24");
     assert_eq!(open(&phone).read().unwrap().devices[0].alignment, 512);
@@ -162,7 +162,7 @@ fn assert_refused(ops: &str, expected: &str) {
     map(&phone, "system").unwrap();
     assert_eq!(update(&phone, ops).unwrap_err(), expected);
     assert_eq!(phone.mapped(), ["system"]);
-    assert_eq!(phone.state().writes, 0);
+    assert_eq!(phone.writes(), 0);
 }
 
 #[test]

@@ -5,8 +5,8 @@ use std::ops::Range;
 use edify::android::fec::{self, Footer, Parity, Verity};
 
 use crate::mutation::mutated;
-use crate::phone::Phone;
 use crate::support::available;
+use crate::support::model::Model;
 use crate::verified_images::{DATA_BLOCKS, UNUSED, avb, first_generation};
 use crate::veritysetup::BLOCK;
 
@@ -21,13 +21,13 @@ fn wrecked(image: &[u8], blocks: impl IntoIterator<Item = usize>) -> Vec<u8> {
     image
 }
 
-fn repair_on(phone: &Phone, blocks: &[Range<u64>]) -> Result<u64, String> {
+fn repair_on(phone: &Model, blocks: &[Range<u64>]) -> Result<u64, String> {
     fec::repair(phone, DEVICE.as_ref(), blocks).map_err(|error| error.to_string())
 }
 
 /// The outcome, and the partition afterwards.
 fn repair(image: &[u8], blocks: &[Range<u64>]) -> (Result<u64, String>, Vec<u8>) {
-    let phone = Phone::default();
+    let phone = Model::blank();
     phone.put(DEVICE, image);
     (repair_on(&phone, blocks), phone.get(DEVICE))
 }
@@ -151,14 +151,26 @@ fn unreadable_blocks_are_rewritten() {
     if !available(&["veritysetup"]) {
         return;
     }
-    let (phone, image) = (Phone::default(), avb("sha256", 2));
+    let (phone, image) = (Model::blank(), avb("sha256", 2));
     phone.put(DEVICE, image.clone());
-    phone
-        .state()
-        .unreadable
-        .extend([30, 33, UNUSED.start as u64]);
+    phone.edit(|disk| disk.unreadable.extend([30, 33, UNUSED.start as u64]));
     assert_eq!(repair_on(&phone, &[EVERYTHING]), Ok(3));
     assert!(phone.get(DEVICE) == image);
+}
+
+#[test]
+fn a_script_gets_true_once_the_repair_is_durable() {
+    if !available(&["veritysetup"]) {
+        return;
+    }
+    let (phone, image) = (Model::blank(), first_generation(false));
+    phone.put(DEVICE, wrecked(&image, [7]));
+    let script = format!("ui_print(block_image_recover(\"{DEVICE}\", \"2,0,9\"));");
+    crate::scripts::run(&phone, &script).expect(0, "t");
+    for seed in 0..10 {
+        let after = phone.disk().cut(&mut fastrand::Rng::with_seed(seed));
+        assert!(after.partition("system") == image);
+    }
 }
 
 #[test]

@@ -19,9 +19,9 @@ fn a_finished_incremental_is_not_replayed_but_still_unmaps() {
     let phone = installed();
     update(&phone, INCREMENTAL).unwrap();
     map(&phone, "product").unwrap();
-    phone.state().writes = 0;
+    let phone = phone.recounted();
     update(&phone, INCREMENTAL).unwrap();
-    assert_eq!(phone.state().writes, 0);
+    assert_eq!(phone.writes(), 0);
     assert_eq!(phone.mapped(), [""; 0]);
 }
 
@@ -131,8 +131,8 @@ fn any_valid_list_takes_effect_once_and_then_changes_nothing() {
             outline(&expected),
             "{context}"
         );
-        phone.state().writes = 0;
+        let phone = phone.recounted();
         assert_eq!(update(&phone, &ops), Ok(()), "{context}");
-        assert_eq!(phone.state().writes, 0, "{context}");
+        assert_eq!(phone.writes(), 0, "{context}");
     }
 }

@@ -5,7 +5,7 @@ use edify::android::dynamic::{
 };
 use edify::device::{Access, System};
 
-use crate::phone::Phone;
+use crate::support::model::Model;
 
 pub const SUPER: &str = "/dev/block/by-name/super";
 pub const GEOMETRY: Geometry = Geometry {
@@ -60,20 +60,25 @@ pub fn edited(metadata: &Metadata, ops: &str) -> Metadata {
 }
 
 /// A phone whose devices hold `metadata` in every slot.
-pub fn phone_with(metadata: &Metadata, command_line: &str) -> Phone {
-    let phone = Phone::default();
+pub fn phone_with(metadata: &Metadata, command_line: &str) -> Model {
+    let phone = Model::blank();
     phone.put("/proc/cmdline", command_line);
     for device in &metadata.devices {
         let path = format!("/dev/block/by-name/{}", device.name);
         phone.put(&path, vec![0xee; device.size as usize]);
     }
     open(&phone).format(metadata).unwrap();
-    phone.state().writes = 0;
-    phone
+    phone.recounted()
 }
 
-pub fn installed() -> Phone {
+pub fn installed() -> Model {
     phone_with(&edited(&empty(), FULL), "")
+}
+
+pub fn flip(phone: &Model, offsets: &[usize]) {
+    let mut image = phone.get(SUPER);
+    offsets.iter().for_each(|&offset| image[offset] ^= 0x40);
+    phone.put(SUPER, image);
 }
 
 pub fn open(system: &dyn System) -> Super {

@@ -1,11 +1,13 @@
 //! What a device holds, both as programs see it and as far as it is durable.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use edify::device::Kind;
 use fastrand::Rng;
+
+use super::mapper::Mapper;
 
 const SECTOR: usize = 512;
 
@@ -100,6 +102,10 @@ pub struct Disk {
     unsynced_names: Vec<Renaming>,
     /// The sizes of some top directories, in bytes. Files take whole blocks.
     pub capacities: BTreeMap<PathBuf, u64>,
+    pub mapper: Mapper,
+    pub minimum_io_size: Option<u32>,
+    /// Blocks of any file that fail to read until they are written.
+    pub unreadable: BTreeSet<u64>,
 }
 
 impl Default for Disk {
@@ -110,6 +116,9 @@ impl Default for Disk {
             durable_names: Names::new(),
             unsynced_names: Vec::new(),
             capacities: BTreeMap::new(),
+            mapper: Mapper::default(),
+            minimum_io_size: None,
+            unreadable: BTreeSet::new(),
         };
         for directory in ["/cache", "/tmp", "/system", "/dev/block/by-name"] {
             disk.put(directory, Kind::Directory, b"");
@@ -224,6 +233,7 @@ impl Disk {
         let [file_odds, device_odds, name_odds] =
             [(); 3].map(|()| [0.0, 0.3, 0.5, 0.8, 1.0][rng.usize(..5)]);
         let mut after = self.clone();
+        after.mapper.mappings.clear();
         for renaming in after
             .unsynced_names
             .drain(..)

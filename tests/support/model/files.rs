@@ -42,10 +42,23 @@ struct Handle {
     access: Access,
 }
 
+fn blocks(offset: u64, length: usize) -> Range<u64> {
+    offset / 4096..(offset + length as u64).div_ceil(4096)
+}
+
 impl Storage for Handle {
     fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<usize> {
         let mut state = self.model.state();
         state.announce(Operation::Read, &self.path)?;
+        if state
+            .disk
+            .unreadable
+            .range(blocks(offset, buffer.len()))
+            .next()
+            .is_some()
+        {
+            return Err(Errno::EIO.into());
+        }
         let data = state.disk.nodes[self.node]
             .seen
             .data
@@ -68,6 +81,8 @@ impl Storage for Handle {
         if offset + data.len() as u64 > room {
             return Err(Errno::ENOSPC.into());
         }
+        let written = blocks(offset, data.len());
+        state.disk.unreadable.retain(|it| !written.contains(it));
         let fate = state.announce(Operation::Write, &self.path);
         // A write can fail halfway.
         let length = fate
@@ -105,6 +120,10 @@ impl Storage for Handle {
         Ok(happens)
     }
 
+    fn minimum_io_size(&self) -> Option<u32> {
+        self.model.state().disk.minimum_io_size
+    }
+
     fn forget_cached(&self) -> io::Result<()> {
         self.model.state().disk.nodes[self.node].forget_cached();
         Ok(())
@@ -113,6 +132,9 @@ impl Storage for Handle {
 
 impl Files for Model {
     fn open_storage(&self, path: &Path, access: Access) -> io::Result<Box<dyn Storage>> {
+        if let Some(mapped) = self.open_mapped(path, access) {
+            return Ok(mapped);
+        }
         let mut state = self.state();
         let node = match (state.find(path), access) {
             (Ok(node), _) if state.disk.nodes[node].kind == Kind::Directory => Err(Errno::EISDIR)?,

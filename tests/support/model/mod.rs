@@ -2,6 +2,7 @@
 
 mod disk;
 mod files;
+mod mapper;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
@@ -107,6 +108,11 @@ impl Model {
         self.state().disk.clone()
     }
 
+    /// Looks at or changes the device from outside, unseen by the watcher.
+    pub fn edit<T>(&self, action: impl FnOnce(&mut Disk) -> T) -> T {
+        action(&mut self.state().disk)
+    }
+
     pub fn count(&self, operation: Operation) -> usize {
         self.state().counts.get(&operation).copied().unwrap_or(0)
     }
@@ -128,5 +134,3 @@ impl Model {
         recorder.seen(status as i32)
     }
 }
-
-impl edify::device::Machine for Model {}

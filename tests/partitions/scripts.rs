@@ -1,0 +1,44 @@
+//! The builtins, as a script sees them.
+
+use crate::supers::*;
+use crate::support::model::{Model, PACKAGE};
+use crate::support::package::Zip;
+use crate::support::pipe::Seen;
+
+pub fn run(phone: &Model, script: &str) -> Seen {
+    let zip = Zip::script(script)
+        .stored("ops", "resize odm 1")
+        .stored("empty", "");
+    phone.put(PACKAGE, zip.bytes());
+    phone.install(&Model::options())
+}
+
+#[test]
+fn mapping_gives_a_path_and_unmapping_gives_true() {
+    let phone = installed();
+    let script = "ui_print(map_partition(vendor), map_partition(vendor), unmap_partition(vendor));";
+    run(&phone, script).expect(0, "/dev/block/dm-0/dev/block/dm-0t");
+    assert_eq!(phone.mapped(), [""; 0]);
+}
+
+#[test]
+fn a_failure_says_why_and_gives_false() {
+    for (call, reason) in [
+        (
+            "map_partition(odm)",
+            &format!("there is no dynamic partition odm; {SUPER} has system, vendor")[..],
+        ),
+        (
+            "update_dynamic_partitions(package_extract_file(ops), package_extract_file(empty))",
+            "op list line 1, `resize odm 1`: there is no partition odm",
+        ),
+        (
+            &format!("block_image_recover(\"{SUPER}\", \"2,0,1\")"),
+            &format!("cannot repair {SUPER}: it has no error correction data"),
+        ),
+    ] {
+        let (name, _) = call.split_once('(').unwrap();
+        let seen = run(&installed(), &format!("{call} || ui_print(false);"));
+        seen.expect(0, &format!("{name}: {reason}\nfalse"));
+    }
+}
