@@ -30,8 +30,8 @@ enum Command {
     Check(super::check::Arguments),
     Run(super::run::Arguments),
     Extract(super::extract::Arguments),
-    Screen(super::screen::Arguments),
     Pack(Box<super::pack::Arguments>),
+    Screen(super::screen::Arguments),
     /// Print a completion script for a shell
     #[command(after_help = "Example:\n  source <(edify completions bash)")]
     Completions {

@@ -34,6 +34,8 @@ pub struct Diagnostic {
 pub struct Place {
     pub file: String,
     pub line: usize,
+    /// Orders the places of one line.
+    offset: usize,
     /// This and the quote are None far along a line, where finding them for each place is too slow.
     pub column: Option<usize>,
     /// The line before, within and after the place.
@@ -57,6 +59,7 @@ impl Place {
         Self {
             file: file.to_owned(),
             line,
+            offset: span.start,
             column: is_near.then(|| String::from_utf8_lossy(before).chars().count() + 1),
             quote: is_near.then(|| [before, within, after].map(readable)),
         }

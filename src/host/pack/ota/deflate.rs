@@ -1,10 +1,10 @@
 //! Finds the compressed files inside zips and gzips, for patches that look through the compression.
 
+use std::io::Read;
 use std::ops::Range;
 
 use flate2::bufread::DeflateDecoder;
 use memchr::memmem;
-use std::io::Read;
 
 use crate::patch::{Deflater, Settings};
 

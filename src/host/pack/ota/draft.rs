@@ -1,10 +1,10 @@
 //! Groups a new image's blocks into commands of bounded size.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, VecDeque};
 use std::ops::Range;
 
 use super::survey::Fate;
-use crate::blocks::RangeSet;
+use crate::blocks::{BlockSet, RangeSet};
 
 /// A command reaches across a gap of this many blocks, since another would cost more.
 const MAX_GAP: u64 = 16;
@@ -15,6 +15,14 @@ pub struct Transfer {
     /// No block is in it twice.
     pub source: RangeSet,
     pub patch: Option<Patch>,
+}
+
+impl Transfer {
+    /// Stock saves the whole source of a transfer that overwrites any of it.
+    pub fn own_cache_blocks(&self) -> u64 {
+        let overwrites_source = BlockSet::from(&self.target).overlaps(&self.source);
+        u64::from(overwrites_source) * self.source.blocks()
+    }
 }
 
 pub struct Patch {
@@ -81,7 +89,7 @@ impl Draft {
 /// Counts a block as changed when one command might otherwise read its origin twice. Such repeats
 /// are mostly padding, which compresses to nothing.
 fn forget_repeats(fates: &mut [Fate], limit: u64) {
-    let (mut recent, mut in_order) = (BTreeSet::new(), std::collections::VecDeque::new());
+    let (mut recent, mut in_order) = (BTreeSet::new(), VecDeque::new());
     for fate in fates {
         let Fate::Moved(origin) = *fate else { continue };
         if !recent.insert(origin) {

@@ -1,13 +1,13 @@
 //! Orders transfers so that no block is read after it is written, within the room in the cache.
 //!
-//! The transfer that goes next is always the one that overwrites the fewest blocks which others
-//! still need. That is none, until only cycles remain; then the blocks are stashed first. Where the
-//! cache cannot hold them, their reader is given up and sent as new data.
+//! Blocks that a transfer overwrites and others still need are stashed first. The transfer that goes
+//! next is the one that leaves the least in the cache, so stashes are made only for cycles and are
+//! soon freed. Where the cache cannot hold one, its reader is given up and sent as new data.
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::draft::Transfer;
-use crate::blocks::{BlockSet, RangeSet};
+use crate::blocks::RangeSet;
 
 pub struct Stash {
     /// An index into the transfers.
@@ -28,8 +28,6 @@ pub struct Schedule {
     pub steps: Vec<Step>,
     /// The transfers that are in no step.
     pub given_up: Vec<usize>,
-    /// The most that the cache holds at once, the way stock uses it.
-    pub peak_blocks: u64,
 }
 
 #[derive(Default)]
@@ -42,14 +40,13 @@ struct Node {
     writers: BTreeSet<usize>,
     /// The blocks stashed for it so far.
     stashed: u64,
-    /// Stock saves the whole source of a transfer that overwrites any of it.
     own_need: u64,
 }
 
 struct Scheduler {
     nodes: Vec<Node>,
     /// The transfers still to run, by [`Self::rank`].
-    waiting: BTreeSet<(u64, bool, usize)>,
+    waiting: BTreeSet<(i64, u64, usize)>,
     held: u64,
     schedule: Schedule,
 }
@@ -64,7 +61,7 @@ pub fn schedule(transfers: &[Transfer], cache_blocks: u64) -> Schedule {
     scheduler.waiting = (0..transfers.len())
         .map(|index| scheduler.rank(index))
         .collect();
-    while let Some(&(cost, _, next)) = scheduler.waiting.first() {
+    while let Some(&(_, cost, next)) = scheduler.waiting.first() {
         let node = &scheduler.nodes[next];
         let least = scheduler.held + node.own_need;
         if least + cost <= cache_blocks {
@@ -98,9 +95,7 @@ fn graph(transfers: &[Transfer]) -> Vec<Node> {
     }
     let mut nodes = Vec::from_iter(transfers.iter().map(|_| Node::default()));
     for (reader, transfer) in transfers.iter().enumerate() {
-        if BlockSet::from(&transfer.target).overlaps(&transfer.source) {
-            nodes[reader].own_need = transfer.source.blocks();
-        }
+        nodes[reader].own_need = transfer.own_cache_blocks();
         for read in transfer.source.iter() {
             let later = writers.range(read.start + 1..);
             let overlapping = later.take_while(|(_, (start, _))| *start < read.end);
@@ -121,10 +116,10 @@ fn graph(transfers: &[Transfer]) -> Vec<Node> {
 }
 
 impl Scheduler {
-    /// Among equals, one that frees a stash goes first.
-    fn rank(&self, index: usize) -> (u64, bool, usize) {
+    /// What it adds to the cache less what it frees, and then what it adds.
+    fn rank(&self, index: usize) -> (i64, u64, usize) {
         let node = &self.nodes[index];
-        (node.cost, node.stashed == 0, index)
+        (node.cost as i64 - node.stashed as i64, node.cost, index)
     }
 
     fn change(&mut self, index: usize, change: impl FnOnce(&mut Node)) {
@@ -141,8 +136,6 @@ impl Scheduler {
             self.change(reader, |node| node.stashed += blocks.blocks());
             stashes.push(Stash { reader, blocks });
         }
-        let needed = self.held + self.nodes[transfer].own_need;
-        self.schedule.peak_blocks = self.schedule.peak_blocks.max(needed);
         self.schedule.steps.push(Step { stashes, transfer });
         self.retire(transfer);
     }

@@ -16,10 +16,19 @@ const FEATURES_PER_IMAGE: u64 = 8 << 20;
 const MAX_OWNERS: usize = 4;
 
 /// Spreads the bits of a number.
-fn mix(number: u64) -> u64 {
+const fn mix(number: u64) -> u64 {
     let mixed = number.wrapping_mul(0x9e37_79b9_7f4a_7c15);
     (mixed ^ mixed >> 29).wrapping_mul(0xbf58_476d_1ce4_e5b9)
 }
+
+static MIXED_BYTES: [u64; 256] = {
+    let (mut table, mut byte) = ([0; 256], 0);
+    while byte < table.len() {
+        table[byte] = mix(byte as u64 + 1);
+        byte += 1;
+    }
+    table
+};
 
 /// The average bytes between features, for an image of this size.
 pub fn spacing(size: u64) -> u64 {
@@ -35,7 +44,7 @@ pub fn features(block: &[u8], spacing: u64) -> Vec<u32> {
     let (mut rolling, threshold) = (0u64, u64::MAX / spacing);
     for &byte in block {
         // A byte has left the hash 22 steps later.
-        rolling = (rolling << 3).wrapping_add(mix(u64::from(byte) + 1));
+        rolling = (rolling << 3).wrapping_add(MIXED_BYTES[usize::from(byte)]);
         if rolling < threshold {
             found.push((mix(rolling) >> 32) as u32);
         }

@@ -139,7 +139,7 @@ impl Builder<'_> {
         plan.zero = draft.zero;
         plan.incremental = Some(Incremental {
             kept: hashed(target, draft.kept)?,
-            cache_bytes: schedule.peak_blocks * BLOCK,
+            cache_bytes: plan.list.peak_blocks * BLOCK,
         });
         Ok(plan)
     }

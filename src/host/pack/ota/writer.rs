@@ -1,8 +1,8 @@
 //! The text of a transfer list, with the patch and new-data entries that it refers to.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
 use std::fs::File;
-use std::io::{BufWriter, Write};
+use std::io::{self, BufWriter, Read, Write};
 use std::os::unix::fs::FileExt;
 
 use anyhow::Result;
@@ -26,8 +26,10 @@ pub struct List {
     written_blocks: u64,
     /// How many transfers wait for each stash. Equal data has one name, and so is stashed once.
     stash_users: BTreeMap<Sha1, usize>,
+    held_blocks: u64,
     peak_stashes: usize,
-    peak_blocks: u64,
+    /// The most that the cache holds at once, the way stock uses it.
+    pub peak_blocks: u64,
 }
 
 /// What a list's transfers are written from.
@@ -89,9 +91,12 @@ impl List {
             self.commands
                 .push(format!("{head} {} {source}", transfer.target));
             self.written_blocks += transfer.target.blocks();
-            stashes.iter().for_each(|&(name, _)| self.free(name));
+            let needed = self.held_blocks + transfer.own_cache_blocks();
+            self.peak_blocks = self.peak_blocks.max(needed);
+            for (name, blocks) in stashes {
+                self.free(name, blocks);
+            }
         }
-        self.peak_blocks = schedule.peak_blocks;
         Ok(())
     }
 
@@ -99,15 +104,17 @@ impl List {
         let users = self.stash_users.entry(name).or_default();
         *users += 1;
         if *users == 1 {
+            self.held_blocks += blocks.blocks();
             self.commands.push(format!("stash {name} {blocks}"));
         }
         self.peak_stashes = self.peak_stashes.max(self.stash_users.len());
     }
 
-    fn free(&mut self, name: Sha1) {
+    fn free(&mut self, name: Sha1, blocks: &RangeSet) {
         self.stash_users.entry(name).and_modify(|users| *users -= 1);
         if self.stash_users[&name] == 0 {
             self.stash_users.remove(&name);
+            self.held_blocks -= blocks.blocks();
             self.commands.push(format!("free {name}"));
         }
     }
@@ -168,15 +175,15 @@ pub fn write_new_data(image: &Image, blocks: &RangeSet, out: &File) -> Result<()
 
 struct Pieces<'a> {
     pieces: &'a mut dyn Iterator<Item = Result<Vec<u8>>>,
-    current: std::collections::VecDeque<u8>,
+    current: VecDeque<u8>,
 }
 
-impl std::io::Read for Pieces<'_> {
-    fn read(&mut self, buffer: &mut [u8]) -> std::io::Result<usize> {
+impl Read for Pieces<'_> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         if self.current.is_empty()
             && let Some(piece) = self.pieces.next()
         {
-            self.current = piece.map_err(std::io::Error::other)?.into();
+            self.current = piece.map_err(io::Error::other)?.into();
         }
         self.current.read(buffer)
     }
