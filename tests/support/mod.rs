@@ -6,6 +6,8 @@ pub mod model;
 pub mod package;
 pub mod phone;
 pub mod pipe;
+#[cfg(feature = "host")]
+pub mod workshop;
 
 use std::io::Write;
 use std::path::Path;
