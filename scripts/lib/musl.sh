@@ -31,53 +31,87 @@ rust_has_targets() {
   done
 }
 
-# Gathers what rustup's musl targets would bring: musl, the start-up objects and an unwinder.
-unpack_musl() {
-  local gnu=${GNU_TARGET[$1]} debian=${DEBIAN_ARCH[$1]} unwinder object
-  unwinder=$(private_apt apt-cache search --names-only '^libunwind-[0-9]+-dev$' | cut -d' ' -f1 | sort -V | sed -n 1p)
-  unpack_packages packages "musl-dev:$debian" "$unwinder:$debian" && mkdir lib &&
-    mv packages/usr/include/*-musl* include &&
-    cp packages/usr/lib/*-musl*/*.[oa] packages/usr/lib/llvm-*/lib/libunwind.a lib || return
-  for object in crt{begin,end}{,S}.o; do
-    cp "$("$gnu-gcc" -print-file-name="$object")" lib || return
+# Makes a compiler for these architectures the one on PATH. Call it before the functions below.
+need_musl_targets() {
+  rust_has_targets "$@" && return
+  use_debian_rust || return
+  local arch job jobs=() status=0
+  for arch; do
+    cached "$(sysroot_name "$arch")" make_sysroot "$arch" &
+    jobs+=($!)
   done
-  # Debian built the unwinder for glibc. It needs this only to print its own diagnostics.
-  echo 'int __fprintf_chk(void) { return 0; }' | "$gnu-gcc" -w -xc -c - -o packages/glibc.o &&
-    "$gnu-ar" rs lib/libunwind.a packages/glibc.o && rm -rf packages
+  for job in "${jobs[@]}"; do
+    wait "$job" || status=1
+  done
+  return "$status"
 }
 
-# build_static ARCH... -- CARGO_ARGUMENT...
-#
-# One cargo run serves every architecture, so that their single-threaded link steps overlap.
-build_static() (
-  local arches=() options=() arch from_source=
-  while [[ $1 != -- ]]; do
-    arches+=("$1")
-    shift
+# Compiled libraries suit only the compiler that made them.
+sysroot_name() {
+  echo "sysroot-$1-$(rustc --version | sha1sum | cut -c1-8)"
+}
+
+# Builds what rustup's musl target would bring.
+make_sysroot() {
+  local libraries=$PWD/lib/rustlib/${RUST_TARGET[$1]}/lib
+  mkdir -p work "$libraries/self-contained" && unpack_musl "$1" "$libraries/self-contained" &&
+    (cd work && build_standard_library "${RUST_TARGET[$1]}" "$libraries") && rm -rf work
+}
+
+unpack_musl() {
+  local gnu=${GNU_TARGET[$1]} debian=${DEBIAN_ARCH[$1]} libraries=$2 unwinder object
+  unwinder=$(private_apt apt-cache search --names-only '^libunwind-[0-9]+-dev$' | cut -d' ' -f1 | sort -V | sed -n 1p)
+  unpack_packages work "musl-dev:$debian" "$unwinder:$debian" && mv work/usr/include/*-musl* include &&
+    cp work/usr/lib/*-musl*/*.[oa] work/usr/lib/llvm-*/lib/libunwind.a "$libraries" || return
+  for object in crt{begin,end}{,S}.o; do
+    cp "$("$gnu-gcc" -print-file-name="$object")" "$libraries" || return
   done
-  shift
-  if ! rust_has_targets "${arches[@]}"; then
-    use_debian_rust || exit
-    from_source=yes
-    export RUSTC_BOOTSTRAP=1
-    # No features: a stripped program that aborts on panic has no use for backtraces.
-    options+=("-Zbuild-std=std,panic_abort" -Zbuild-std-features=)
+  # Debian built the unwinder for glibc. It needs this only to print its own diagnostics.
+  echo 'int __fprintf_chk(void) { return 0; }' | "$gnu-gcc" -w -xc -c - -o work/glibc.o &&
+    "$gnu-ar" rs "$libraries/libunwind.a" work/glibc.o
+}
+
+# The result is bitcode without backtraces: it serves programs that use LTO and abort on panic.
+build_standard_library() {
+  local target=$1 libraries=$2
+  touch empty.rs && cat >Cargo.toml <<MANIFEST || return
+package = { name = "empty", edition = "2024" }
+lib = { path = "empty.rs" }
+profile.release = { lto = true, codegen-units = 1, panic = "abort" }
+workspace = {}
+MANIFEST
+  RUSTC_BOOTSTRAP=1 CARGO_ENCODED_RUSTFLAGS=--remap-path-prefix=$(rustc --print sysroot)=rust \
+    cargo build --quiet --release --target "$target" --target-dir . -Zbuild-std=std,panic_abort -Zbuild-std-features= &&
+    rm "$target"/release/deps/libempty* && cp "$target"/release/deps/*.{rlib,rmeta} "$libraries"
+}
+
+# Prints rustc's flags for ARCH, one a line.
+musl_rust_flags() {
+  printf '%s\n' "-Clinker=${GNU_TARGET[$1]}-gcc" -Clink-self-contained=yes -Clink-arg=-lgcc \
+    "--remap-path-prefix=${CARGO_HOME:-$HOME/.cargo}=cargo"
+  rust_has_targets "$1" || echo "--sysroot=$EDIFY_CACHE/$(sysroot_name "$1")"
+}
+
+musl_c_flags() {
+  if rust_has_targets "$1"; then
+    # rustup brings no headers. glibc's serve for zlib, once they stop asking for glibc's own functions.
+    echo -U_FORTIFY_SOURCE
+  else
+    echo "-nostdinc -isystem '$EDIFY_CACHE/$(sysroot_name "$1")/include'" \
+      "-isystem '$("${GNU_TARGET[$1]}-gcc" -print-file-name=include)'"
   fi
-  # These would replace the flags below, and could raise the baseline CPU.
+}
+
+# Builds update-binary for each ARCH in one cargo run, so that the single-threaded link steps overlap.
+build_updaters() (
+  local arch target options=()
+  # These would replace our flags, and could raise the baseline CPU.
   unset RUSTFLAGS CARGO_ENCODED_RUSTFLAGS CFLAGS
   export CC_SHELL_ESCAPED_FLAGS=1
-  for arch in "${arches[@]}"; do
-    local target=${RUST_TARGET[$arch]} gcc=${GNU_TARGET[$arch]}-gcc musl=$EDIFY_CACHE/musl-$arch
-    local c_flags=-U_FORTIFY_SOURCE
-    local flags="'-Clinker=$gcc', '-Clink-self-contained=yes', '-Clink-arg=-lgcc'"
-    flags+=", '--remap-path-prefix=${CARGO_HOME:-$HOME/.cargo}=cargo', '--remap-path-prefix=$EDIFY_CACHE=cache'"
-    if [[ $from_source ]]; then
-      cached "musl-$arch" unpack_musl "$arch" || exit
-      flags+=", '-Lnative=$musl/lib'"
-      c_flags+=" -nostdinc -isystem '$musl/include' -isystem '$("$gcc" -print-file-name=include)'"
-    fi
-    export "CC_${target//-/_}=$gcc" "CFLAGS_${target//-/_}=$c_flags"
-    options+=(--target "$target" --config "target.$target.rustflags=[$flags]")
+  for arch; do
+    target=${RUST_TARGET[$arch]}
+    export "CC_${target//-/_}=${GNU_TARGET[$arch]}-gcc" "CFLAGS_${target//-/_}=$(musl_c_flags "$arch")"
+    options+=(--target "$target" --config "target.$target.rustflags=[$(musl_rust_flags "$arch" | sed "s/.*/'&',/")]")
   done
-  cargo build --locked --release --target-dir "$STATIC_TARGET_DIR" "${options[@]}" "$@"
+  cargo build --locked --release --no-default-features --bin update-binary --target-dir "$STATIC_TARGET_DIR" "${options[@]}"
 )
