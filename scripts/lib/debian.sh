@@ -17,3 +17,12 @@ need_packages() {
     DEBIAN_FRONTEND=noninteractive apt-get -qq -o DPkg::Lock::Timeout=600 \
       install -y --no-install-recommends "${missing[@]}" >/dev/null
 }
+
+# need_commands COMMAND:PACKAGE...: installs the package of each command that is not on PATH.
+need_commands() {
+  local pair packages=()
+  for pair; do
+    command -v "${pair%:*}" >/dev/null || packages+=("${pair#*:}")
+  done
+  need_packages "${packages[@]}"
+}
