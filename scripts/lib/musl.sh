@@ -9,6 +9,8 @@ declare -A RUST_TARGET=(
 )
 declare -A GNU_TARGET=([x86_64]=x86_64-linux-gnu [aarch64]=aarch64-linux-gnu [armv7]=arm-linux-gnueabihf)
 declare -A DEBIAN_ARCH=([x86_64]=amd64 [aarch64]=arm64 [armv7]=armhf)
+# The target turns NEON off but still uses its 32 registers. Chips without NEON, such as Tegra 2, have 16.
+declare -A CPU_FLAG=([armv7]=-Ctarget-feature=-d32)
 
 # Apart from other builds, because the compiler may be another one.
 STATIC_TARGET_DIR=${CARGO_TARGET_DIR:-target}/static
@@ -48,14 +50,14 @@ need_musl_targets() {
 
 # Compiled libraries suit only the compiler that made them.
 sysroot_name() {
-  echo "sysroot-$1-$(rustc --version | sha1sum | cut -c1-8)"
+  echo "sysroot-$1-$(sha1sum <<<"$(rustc --version)${CPU_FLAG[$1]-}" | cut -c1-8)"
 }
 
 # Builds what rustup's musl target would bring.
 make_sysroot() {
   local libraries=$PWD/lib/rustlib/${RUST_TARGET[$1]}/lib
   mkdir -p work "$libraries/self-contained" && unpack_musl "$1" "$libraries/self-contained" &&
-    (cd work && build_standard_library "${RUST_TARGET[$1]}" "$libraries") && rm -rf work
+    (cd work && build_standard_library "$1" "$libraries") && rm -rf work
 }
 
 unpack_musl() {
@@ -73,14 +75,15 @@ unpack_musl() {
 
 # The result is bitcode without backtraces: it serves programs that use LTO and abort on panic.
 build_standard_library() {
-  local target=$1 libraries=$2
+  local target=${RUST_TARGET[$1]} libraries=$2 flags
+  flags=--remap-path-prefix=$(rustc --print sysroot)=rust${CPU_FLAG[$1]+$'\x1f'}${CPU_FLAG[$1]-}
   touch empty.rs && cat >Cargo.toml <<MANIFEST || return
 package = { name = "empty", edition = "2024" }
 lib = { path = "empty.rs" }
 profile.release = { lto = true, codegen-units = 1, panic = "abort" }
 workspace = {}
 MANIFEST
-  RUSTC_BOOTSTRAP=1 CARGO_ENCODED_RUSTFLAGS=--remap-path-prefix=$(rustc --print sysroot)=rust \
+  RUSTC_BOOTSTRAP=1 CARGO_ENCODED_RUSTFLAGS=$flags \
     cargo build --quiet --release --target "$target" --target-dir . -Zbuild-std=std,panic_abort -Zbuild-std-features= &&
     rm "$target"/release/deps/libempty* && cp "$target"/release/deps/*.{rlib,rmeta} "$libraries"
 }
@@ -89,6 +92,8 @@ MANIFEST
 musl_rust_flags() {
   printf '%s\n' "-Clinker=${GNU_TARGET[$1]}-gcc" -Clink-self-contained=yes -Clink-arg=-lgcc \
     "--remap-path-prefix=${CARGO_HOME:-$HOME/.cargo}=cargo"
+  # Nothing unwinds or relocates the program, so it need not carry tables for either.
+  printf '%s\n' -Cforce-unwind-tables=no -Crelocation-model=static ${CPU_FLAG[$1]+"${CPU_FLAG[$1]}"}
   rust_has_targets "$1" || echo "--sysroot=$EDIFY_CACHE/$(sysroot_name "$1")"
 }
 
