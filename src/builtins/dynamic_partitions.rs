@@ -4,7 +4,7 @@ use std::os::unix::ffi::OsStrExt;
 
 use super::{Builtin, Family, Form, OnFailure};
 use crate::android::dynamic::{self, OpList};
-use crate::session::{Call, Outcome, Value};
+use crate::session::{Call, Outcome, Stop, Value};
 
 /// An empty super is a few KiB, but a build may pad it to its first partition.
 const EMPTY_SUPER_LIMIT: u64 = 16 << 20;
@@ -19,7 +19,7 @@ pub const FAMILY: Family = Family {
                 Form::since(130, "op_list, empty_super"),
             ],
             summary: "Applies an [op list](dynamic-partitions.md) to the metadata on `super`, and gives `\"t\"`. If there is no metadata, it starts from the blob `empty_super`.",
-            differences: "checks the whole list before it unmaps or writes anything. Skips a list that has already run, without `retry`. Updates the current slot's metadata.",
+            differences: "checks the whole list before it unmaps or writes anything. Skips a list that has already run, without `retry`. Updates the current slot's metadata. The package may lack the entry for `empty_super`.",
             on_failure: OnFailure::False,
             run: update,
         },
@@ -45,12 +45,22 @@ pub const FAMILY: Family = Family {
 fn update(call: &mut Call<'_, '_>) -> Outcome {
     let ops = call.loaded_blob(0, OpList::MAX_SIZE)?;
     let empty_super = match call.count() {
-        2 => call.loaded_blob(1, EMPTY_SUPER_LIMIT)?,
+        2 => empty_super(call)?,
         _ => Vec::new(),
     };
     let empty_super = Some(&empty_super[..]).filter(|image| !image.is_empty());
     dynamic::update(call.session.system, &OpList::parse(&ops)?, empty_super)?;
     Ok(Value::truth(true))
+}
+
+/// LineageOS's incrementals name this entry without holding it. By now they may have patched a partition.
+fn empty_super(call: &mut Call<'_, '_>) -> Result<Vec<u8>, Stop> {
+    let blob = call.possibly_absent_blob(1)?;
+    if let Some(absence) = blob.absence(call.session.package) {
+        log::info!("going on without an empty super: {}", absence.message);
+        return Ok(Vec::new());
+    }
+    call.load(blob, EMPTY_SUPER_LIMIT)
 }
 
 fn map(call: &mut Call<'_, '_>) -> Outcome {

@@ -111,8 +111,14 @@ impl<'c, 's> Call<'c, 's> {
 
     /// A blob that has data. One that names an absent entry or file aborts the script.
     pub fn blob(&mut self, index: usize) -> Result<Blob, Stop> {
+        let blob = self.possibly_absent_blob(index)?;
+        self.present(blob)
+    }
+
+    /// A blob that may name an absent entry or file.
+    pub fn possibly_absent_blob(&mut self, index: usize) -> Result<Blob, Stop> {
         match self.value(index)? {
-            Value::Blob(blob) => self.present(blob),
+            Value::Blob(blob) => Ok(blob),
             Value::Text(text) => Err(self.bad_argument(format!(
                 "argument {} should be a blob, as from package_extract_file, not the string \"{}\"",
                 index + 1,
@@ -131,9 +137,13 @@ impl<'c, 's> Call<'c, 's> {
 
     /// Loads a blob of at most `limit` bytes. Failing that aborts the script.
     pub fn loaded_blob(&mut self, index: usize, limit: u64) -> Result<Vec<u8>, Stop> {
-        let loaded = self
-            .blob(index)?
-            .load(self.session.system, self.session.package, limit);
+        let blob = self.blob(index)?;
+        self.load(blob, limit)
+    }
+
+    /// The same for a blob that is evaluated already.
+    pub fn load(&self, blob: Blob, limit: u64) -> Result<Vec<u8>, Stop> {
+        let loaded = blob.load(self.session.system, self.session.package, limit);
         loaded.map_err(|failure| {
             self.halt(&failure.message, failure.cause.or(Some(Cause::Extract)))
                 .into()

@@ -42,3 +42,23 @@ fn a_failure_says_why_and_gives_false() {
         seen.expect(0, &format!("{name}: {reason}\nfalse"));
     }
 }
+
+#[test]
+fn the_package_may_lack_the_empty_super() {
+    let script = "update_dynamic_partitions(package_extract_file(ops), package_extract_file(absent)) || abort(no);";
+    let install = |phone: &Model| {
+        let zip = Zip::script(script).stored("ops", "remove vendor");
+        phone.put(PACKAGE, zip.bytes());
+        phone.install(&Model::options())
+    };
+    let phone = installed();
+    install(&phone).expect(0, "");
+    let unknown = format!("there is no dynamic partition vendor; {SUPER} has system");
+    assert_eq!(map(&phone, "vendor"), Err(unknown));
+
+    // Without metadata there is nothing to start from.
+    phone.put(SUPER, vec![0; 1 << 20]);
+    let seen = install(&phone);
+    assert_eq!(seen.status, 7);
+    assert!(seen.screen().contains("has no dynamic partition metadata"));
+}
