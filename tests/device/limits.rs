@@ -23,6 +23,7 @@ fn huge_scripts_run_or_are_refused_by_a_stated_limit() {
             "nests deeper than the limit of 512 levels",
         ),
         ("%;", 16 << 20, 6, "% can only stand inside a quoted string"),
+        ("(a);", 8 << 20, 6, too_many),
         ("\n", 32 << 20, 6, "no statements"),
     ] {
         let phone = phone!(
