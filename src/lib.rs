@@ -19,6 +19,7 @@ pub mod recovery;
 pub mod script;
 pub mod session;
 pub mod text;
+pub mod write_behind;
 
 /// The version, commit and target of this build.
 pub const BUILD: &str = env!("EDIFY_BUILD");

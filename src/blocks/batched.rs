@@ -5,6 +5,7 @@ use std::path::Path;
 
 use super::holdings::Holdings;
 use super::io::{self, Writer};
+use super::list::Transfer;
 use super::plan::{Batch, Planner};
 use super::saved::{Originals, STATE_DIRECTORY};
 use super::{BLOCK, Error, Patches, Result, Update, hazards};
@@ -14,20 +15,36 @@ use crate::parallel;
 impl Update<'_> {
     /// Finds which transfers are pending, and checks that each of those has its source.
     pub(super) fn survey(&self, originals: &Originals<'_>) -> Result<Vec<bool>> {
-        let size = self.device.size()?;
-        let jobs = self.list.transfers.iter().map(|transfer| (BLOCK, transfer));
-        let is_pending = |transfer| {
+        let (size, transfers) = (self.device.size()?, &self.list.transfers);
+        let check_source = |transfer: &Transfer| {
+            let read = |buffer: &mut [u8], first| originals.read(buffer, first);
+            self.check_source(transfer, size, read)
+        };
+        // While every source is on the device, nothing is lost by starting afresh. That spares the
+        // usual case, an untouched partition, the reading of every target.
+        if originals.held().saves().next().is_none()
+            && let Some(first) = transfers.first()
+            && !self.is_done(first, size)?
+        {
+            match self.for_each_transfer(|transfer| check_source(transfer).map(|()| true)) {
+                Err(Error::WrongSource { .. } | Error::DoesNotFit { .. }) => {}
+                answer => return answer,
+            }
+        }
+        self.for_each_transfer(|transfer| {
             if self.is_done(transfer, size)? {
                 return Ok(false);
             }
-            self.check_source(transfer, size, |buffer: &mut [u8], first| {
-                originals.read(buffer, first)
-            })?;
-            Ok(true)
-        };
-        parallel::ordered(self.resources, jobs, is_pending, |answers| {
-            answers.collect()
+            check_source(transfer).map(|()| true)
         })
+    }
+
+    fn for_each_transfer(
+        &self,
+        ask: impl Fn(&Transfer) -> Result<bool> + Sync,
+    ) -> Result<Vec<bool>> {
+        let jobs = self.list.transfers.iter().map(|transfer| (BLOCK, transfer));
+        parallel::ordered(self.resources, jobs, ask, |answers| answers.collect())
     }
 
     /// Checks all that can be checked, and plans the rest of the update. Leaves the partition alone.
@@ -131,7 +148,7 @@ impl Update<'_> {
                 .sum::<u64>();
         writer.advance(skipped);
         // What a killed run wrote reads as done, but may not be durable yet.
-        self.device.sync()?;
+        writer.syncer.sync()?;
 
         let jobs = batches.iter().flat_map(|batch| self.jobs(batch, patches));
         let produce = |job: Result<(usize, Vec<u8>)>| {
@@ -145,13 +162,13 @@ impl Update<'_> {
         parallel::ordered(self.resources, jobs, produce, |results| -> Result<()> {
             for batch in batches {
                 originals.expire_before(batch.first_line)?;
-                originals.save(&batch.saves)?;
+                originals.save(&batch.saves, self.resources)?;
                 for wave in &batch.waves {
                     for &index in wave {
                         let result = results.next().expect("every transfer has a job")?;
                         writer.write(&transfers[index].target, &result)?;
                     }
-                    self.device.sync()?;
+                    writer.syncer.sync()?;
                 }
             }
             Ok(())

@@ -8,6 +8,7 @@ use crate::device::{self, File};
 use crate::digest::{Hasher, Sha1};
 use crate::memory;
 use crate::parallel::{self, Resources};
+use crate::write_behind::Syncer;
 
 /// Small enough that data is still in the CPU's cache when it is used.
 const STEP_BLOCKS: u64 = 64;
@@ -99,6 +100,8 @@ pub fn load(ranges: &RangeSet, read: impl ReadBlocks) -> super::Result<Vec<u8>> 
 /// The partition, as an update writes it.
 pub struct Writer<'a> {
     pub device: &'a File,
+    /// The only way to sync the device, since it may hold the news of a lost write.
+    pub syncer: &'a Syncer<'a>,
     /// A retry may follow a flash error, and a discard lets the flash pick other cells.
     pub discards_first: bool,
     pub progress: &'a mut dyn FnMut(u64, u64),
@@ -122,8 +125,7 @@ impl Writer<'_> {
 
     pub fn write_at(&mut self, data: &[u8], offset: u64) -> device::Result<()> {
         self.device.write_at(data, offset)?;
-        self.device
-            .start_write_back(offset..offset + data.len() as u64);
+        self.syncer.wrote(data.len() as u64);
         self.advance(data.len() as u64);
         Ok(())
     }

@@ -29,6 +29,7 @@ use crate::digest::{Hasher, Sha1};
 use crate::memory;
 use crate::parallel::{self, Resources};
 use crate::text::shown;
+use crate::write_behind::write_behind;
 use fill::NewData;
 use io::Writer;
 use list::Transfer;
@@ -157,19 +158,41 @@ impl Update<'_> {
     pub fn apply(
         &self,
         new_data: NewDataSource<'_>,
-        mut patches: Patches<'_>,
+        patches: Patches<'_>,
         is_retry: bool,
         progress: &mut dyn FnMut(u64, u64),
     ) -> Result<()> {
         self.check_target_fits()?;
         let (device, total) = (self.device, self.list.written_bytes());
-        let mut writer = Writer {
-            device,
-            discards_first: is_retry,
-            progress,
-            done: 0,
-            total,
+        // An incremental is still reading what the page cache holds.
+        let is_full = self.list.transfers.is_empty();
+        let sync = || {
+            if is_full {
+                device.sync_and_release()
+            } else {
+                device.sync()
+            }
         };
+        write_behind(self.resources, total, &sync, |syncer| {
+            let mut writer = Writer {
+                device,
+                syncer,
+                discards_first: is_retry,
+                progress,
+                done: 0,
+                total,
+            };
+            self.write(new_data, patches, &mut writer)?;
+            Ok(syncer.sync()?)
+        })
+    }
+
+    fn write(
+        &self,
+        new_data: NewDataSource<'_>,
+        mut patches: Patches<'_>,
+        writer: &mut Writer<'_>,
+    ) -> Result<()> {
         let has_transfers = !self.list.transfers.is_empty();
         let is_resumable =
             !has_transfers || (self.list.version >= 3 && first_irregular_line(self.list).is_none());
@@ -181,7 +204,7 @@ impl Update<'_> {
             // Transfers go first: once they are durable, no other write can endanger anything.
             let originals = self.originals()?;
             let batches = self.prepare(&originals)?;
-            self.run_batches(&batches, &originals, &mut patches, &mut writer)?;
+            self.run_batches(&batches, &originals, &mut patches, writer)?;
             self.list
                 .transfers
                 .iter()
@@ -197,19 +220,12 @@ impl Update<'_> {
                 used: (0, 0),
             };
             if !is_resumable {
-                return self.run_in_order(&mut new_data, &mut patches, &mut writer);
+                return self.run_in_order(&mut new_data, &mut patches, writer);
             }
             let mut fills = self.list.fills.iter();
             fills.try_for_each(|fill| {
-                fill::run(
-                    fill,
-                    &transferred,
-                    &mut new_data,
-                    &mut writer,
-                    self.resources,
-                )
+                fill::run(fill, &transferred, &mut new_data, writer, self.resources)
             })
-        })?;
-        Ok(self.device.sync()?)
+        })
     }
 }

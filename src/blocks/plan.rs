@@ -21,7 +21,7 @@ pub struct Tuning {
 impl Default for Tuning {
     fn default() -> Self {
         Self {
-            waves: 6,
+            waves: 10,
             batch_blocks: 32 << 10,
         }
     }

@@ -8,6 +8,8 @@ use super::io;
 use super::{BLOCK, RangeSet, TransferList};
 use crate::device::{Access, Context, File, Result, System, parent_of};
 use crate::digest::Sha1;
+use crate::parallel::Resources;
+use crate::write_behind::write_behind;
 
 /// Android empties this directory at the next normal boot.
 pub const STATE_DIRECTORY: &str = "/cache/recovery";
@@ -146,11 +148,11 @@ impl<'a> Originals<'a> {
     }
 
     /// When this returns, the blocks may be overwritten.
-    pub fn save(&self, saves: &[Save]) -> Result<()> {
+    pub fn save(&self, saves: &[Save], resources: Resources) -> Result<()> {
         let draft = Path::new(STATE_DIRECTORY).join(format!("{}draft", self.prefix));
         for save in saves {
             let checksum = self
-                .write_draft(&draft, save)
+                .write_draft(&draft, save, resources)
                 .inspect_err(|_| _ = self.system.remove_file(&draft))?;
             let layout = match save.layout {
                 Layout::Line(line) => line.to_string(),
@@ -172,26 +174,27 @@ impl<'a> Originals<'a> {
         }
     }
 
-    fn write_draft(&self, path: &Path, save: &Save) -> Result<u32> {
+    fn write_draft(&self, path: &Path, save: &Save, resources: Resources) -> Result<u32> {
         let file = self.system.open(path, Access::Create)?;
-        let (mut checksum, mut offset) = (crc32fast::Hasher::new(), 0);
-        let mut append = |data: &[u8]| {
-            checksum.update(data);
-            file.write_at(data, offset)?;
-            file.start_write_back(offset..offset + data.len() as u64);
-            offset += data.len() as u64;
-            Ok(())
-        };
-        if save.layout == Layout::Packed {
-            append(&header(save))?;
-        }
-        io::stream(
-            &save.ranges,
-            |buffer, first| self.read(buffer, first),
-            append,
-        )?;
-        file.sync()?;
-        Ok(checksum.finalize())
+        write_behind(resources, save.ranges.bytes(), &|| file.sync(), |syncer| {
+            let (mut checksum, mut offset) = (crc32fast::Hasher::new(), 0);
+            let mut append = |data: &[u8]| {
+                checksum.update(data);
+                file.write_at(data, offset)?;
+                syncer.wrote(data.len() as u64);
+                offset += data.len() as u64;
+                Ok(())
+            };
+            if save.layout == Layout::Packed {
+                append(&header(save))?;
+            }
+            io::stream(
+                &save.ranges,
+                |buffer, first| self.read(buffer, first),
+                append,
+            )?;
+            syncer.sync().map(|()| checksum.finalize())
+        })
     }
 
     /// Deletes the files that no transfer from `line` on needs.

@@ -10,8 +10,9 @@ use crate::device::{Context, Kind, System, parent_of};
 use crate::images::{self, Location, Output};
 use crate::package::{self, Entry, Package};
 use crate::parallel::{self, PIECE, Resources};
-use crate::session::{self, Blob, Call, Failure, Outcome, Value};
+use crate::session::{self, Blob, Call, Failure, Outcome, Session, Value};
 use crate::text::{as_path, shown};
+use crate::write_behind::write_behind;
 
 /// 1 August 2008. Android gives every installed file this time, so that images are reproducible.
 const FIXED_TIME: u32 = 1_217_592_000;
@@ -133,73 +134,84 @@ fn for_each_file(
 
 fn extract_directory(call: &mut Call<'_, '_>) -> Outcome {
     let (folder, destination) = (call.text(0)?, call.path(1, "the destination")?);
-    let (system, package, resources) = (
-        call.session.system,
-        call.session.package,
-        call.session.options.resources,
-    );
+    let Session {
+        system,
+        package,
+        options,
+        ..
+    } = *call.session;
     let files = files_under(package, &folder, &destination)?;
     if files.is_empty() {
-        call.report(
-            Failure::new(format!("the package has no files under {}", shown(&folder))).routine(),
-        );
+        let failure = Failure::new(format!("the package has no files under {}", shown(&folder)));
+        call.report(failure.routine());
         return Ok(Value::truth(true));
     }
-    if package.can_afford_second_pass(files.iter().map(|(entry, _)| entry.compressed_size).sum()) {
-        for_each_file(resources, &files, |entry, _| Ok(package.check(entry)?))?;
+    let total = |size: fn(&Entry) -> u64| {
+        files
+            .iter()
+            .map(|(entry, _)| size(entry))
+            .fold(0, u64::saturating_add)
+    };
+    if package.can_afford_second_pass(total(|entry| entry.compressed_size)) {
+        for_each_file(options.resources, &files, |entry, _| {
+            Ok(package.check(entry)?)
+        })?;
     }
-    let mut filesystems = BTreeMap::new();
-    for directory in files
-        .iter()
-        .map(|(_, path)| parent_of(path))
-        .collect::<BTreeSet<_>>()
-    {
-        warn_if_not_mounted(call.session, directory);
+    let filesystems = make_directories(call.session, &files)?;
+    let sync = || {
+        filesystems
+            .iter()
+            .try_for_each(|path| system.sync_filesystem(path).context("sync", path))
+    };
+    let contexts = call.session.file_contexts();
+    let alone = Resources {
+        threads: 0,
+        ..options.resources
+    };
+    write_behind(
+        options.resources,
+        total(|entry| entry.size),
+        &sync,
+        |syncer| {
+            for_each_file(options.resources, &files, |entry, path| {
+                let output = extract(system, package, entry, path, alone)?;
+                if output.is_new {
+                    session::label(system, contexts, path);
+                } else if system
+                    .symlink_metadata(path)
+                    .is_ok_and(|found| found.kind != Kind::File)
+                {
+                    // A link or a device leads off the filesystems that are synced here.
+                    output.sync()?;
+                }
+                syncer.wrote(entry.size);
+                Ok(system
+                    .set_times(path, FIXED_TIME)
+                    .context("set the time of", path)?)
+            })?;
+            syncer.sync()?;
+            Ok(Value::truth(true))
+        },
+    )
+}
+
+/// Makes the files' directories, and returns one on each filesystem that they lie on.
+fn make_directories<'f>(
+    session: &mut Session<'_>,
+    files: &'f [(&Entry, PathBuf)],
+) -> Result<Vec<&'f Path>, Failure> {
+    let directories: BTreeSet<&Path> = files.iter().map(|(_, path)| parent_of(path)).collect();
+    let (system, mut filesystems) = (session.system, BTreeMap::new());
+    for directory in directories {
+        warn_if_not_mounted(session, directory);
         if system.kind(directory).is_none() {
             images::refuse_device_path(system, directory)?;
-            call.session.make_directories(directory)?;
+            session.make_directories(directory)?;
         }
-        filesystems.insert(
-            system
-                .metadata(directory)
-                .context("find", directory)?
-                .filesystem,
-            directory,
-        );
+        let found = system.metadata(directory).context("find", directory)?;
+        filesystems.insert(found.filesystem, directory);
     }
-    let contexts = call.session.file_contexts();
-    for_each_file(resources, &files, |entry, path| {
-        let output = extract(
-            system,
-            package,
-            entry,
-            path,
-            Resources {
-                threads: 0,
-                ..resources
-            },
-        )?;
-        // A link or a device leads off the filesystems that are synced below.
-        if !output.is_new
-            && system
-                .symlink_metadata(path)
-                .is_ok_and(|found| found.kind != Kind::File)
-        {
-            output.sync()?;
-        }
-        if output.is_new {
-            session::label(system, contexts, path);
-        }
-        Ok(system
-            .set_times(path, FIXED_TIME)
-            .context("set the time of", path)?)
-    })?;
-    for directory in filesystems.into_values() {
-        system
-            .sync_filesystem(directory)
-            .context("sync", directory)?;
-    }
-    Ok(Value::truth(true))
+    Ok(filesystems.into_values().collect())
 }
 
 fn write_raw_image(call: &mut Call<'_, '_>) -> Outcome {

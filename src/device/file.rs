@@ -18,8 +18,8 @@ pub trait Storage: Send + Sync {
     /// Gives up the contents of a byte range. Returns false where that is not supported.
     fn discard(&self, range: Range<u64>) -> io::Result<bool>;
 
-    /// A hint that the range will not be written again before the next sync.
-    fn start_write_back(&self, _range: Range<u64>) {}
+    /// A hint that what is cached and already written out will not be needed again.
+    fn release_cached(&self) {}
 
     /// Makes later reads come from the medium. Call it after a sync.
     fn forget_cached(&self) -> io::Result<()> {
@@ -107,9 +107,9 @@ impl File {
         discarded.context("discard blocks of", &self.path)
     }
 
-    /// See [`Storage::start_write_back`].
-    pub fn start_write_back(&self, range: Range<u64>) {
-        self.storage.start_write_back(range);
+    /// A sync for data that will not be read again, which frees the memory that held it.
+    pub fn sync_and_release(&self) -> Result<()> {
+        self.sync().map(|()| self.storage.release_cached())
     }
 
     /// See [`Storage::forget_cached`].

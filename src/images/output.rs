@@ -7,8 +7,9 @@ use super::{Error, Location, Result, flash};
 use crate::blocks::BLOCK;
 use crate::device::{Access, File, Kind, System, parent_of};
 use crate::digest::{Hasher, Sha1};
-use crate::parallel::{self, PIECE, Resources};
+use crate::parallel::{self, Resources};
 use crate::text::shown_path;
+use crate::write_behind::{Syncer, write_behind};
 
 /// Whether a path lies in `/dev`, where a file could be mistaken for a partition.
 /// Installers use `/dev/tmp` as scratch space, so that does not count.
@@ -100,29 +101,29 @@ impl<'a> Output<'a> {
         })
     }
 
-    /// Writes `size` bytes from the start, without syncing. A failure leaves no half of a new file.
+    /// Writes `size` bytes from the start, leaving the last sync to the caller. A failure leaves no half of a new file.
     pub fn write(
         &self,
         input: &mut (dyn Read + Send),
         size: u64,
         resources: Resources,
     ) -> Result<()> {
-        let written = parallel::read_ahead(resources, input, size, |next_piece| {
-            let (mut piece, mut offset) = (Vec::new(), 0);
-            while offset < size {
-                next_piece(&mut piece).map_err(Error::Input)?;
-                if piece.is_empty() {
-                    return Err(Error::Input(io::ErrorKind::UnexpectedEof.into()));
+        let copy = |syncer: &Syncer<'_>| {
+            parallel::read_ahead(resources, input, size, |next_piece| {
+                let (mut piece, mut offset) = (Vec::new(), 0);
+                while offset < size {
+                    next_piece(&mut piece).map_err(Error::Input)?;
+                    if piece.is_empty() {
+                        return Err(Error::Input(io::ErrorKind::UnexpectedEof.into()));
+                    }
+                    self.file.write_at(&piece, offset)?;
+                    syncer.wrote(piece.len() as u64);
+                    offset += piece.len() as u64;
                 }
-                self.file.write_at(&piece, offset)?;
-                let end = offset + piece.len() as u64;
-                if size > PIECE as u64 {
-                    self.file.start_write_back(offset..end);
-                }
-                offset = end;
-            }
-            Ok(())
-        });
+                Ok(())
+            })
+        };
+        let written = write_behind(resources, size, &|| self.file.sync_and_release(), copy);
         written.map_err(|error| self.clean_up(error, size))
     }
 

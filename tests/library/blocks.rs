@@ -289,7 +289,7 @@ fn a_long_chain_shares_its_syncs_and_saves_few_of_its_blocks() {
     let largest = interruptions(disk.clone()).iter().map(used_cache).max();
     let model = Model::new(disk);
     model.install(&Model::options()).expect(0, "");
-    assert!(model.count(Operation::Sync) < 25 && largest.unwrap() < 150 * 4096);
+    assert!(model.count(Operation::Sync) < 30 && largest.unwrap() < 150 * 4096);
 }
 
 #[test]

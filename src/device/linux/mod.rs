@@ -1,6 +1,7 @@
 //! The real device. Nothing here needs a system call newer than Linux 3.0.
 #![allow(unsafe_code)]
 
+mod allocator;
 mod files;
 mod flash;
 mod mapper;
@@ -20,6 +21,8 @@ use nix::errno::Errno;
 use nix::libc;
 
 use super::{Exit, Flash, Machine, Mapping, Mount, Mounted, Program, Segment, Storage};
+
+pub use allocator::Recycling;
 
 /// The running kernel.
 #[derive(Clone, Copy, Debug, Default)]

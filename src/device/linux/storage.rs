@@ -89,16 +89,9 @@ impl Storage for Descriptor {
         }
     }
 
-    fn start_write_back(&self, range: Range<u64>) {
-        let (Ok(start), Ok(length)) =
-            (range.start.try_into(), (range.end - range.start).try_into())
-        else {
-            return;
-        };
-        // Nothing waits here, so a write error still surfaces at the sync.
-        let flags = libc::SYNC_FILE_RANGE_WRITE;
-        // SAFETY: the call takes no pointers.
-        unsafe { libc::sync_file_range(self.0.as_raw_fd(), start, length, flags) };
+    fn release_cached(&self) {
+        // Unlike BLKFLSBUF this waits for no write, so it cannot swallow an error that is due at a sync.
+        let _ = posix_fadvise(&self.0, 0, 0, PosixFadviseAdvice::POSIX_FADV_DONTNEED);
     }
 
     fn forget_cached(&self) -> io::Result<()> {
