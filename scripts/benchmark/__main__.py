@@ -11,7 +11,7 @@ from . import workloads
 from .runs import Rig, Timing
 from .workloads import Workload
 
-NAMES = ("full", "incremental", "files")
+NAMES = ("full", "incremental", "files", "script")
 TOOL = Path("dist/edify")
 
 
@@ -38,6 +38,8 @@ def make(name: str, folder: Path, options: argparse.Namespace) -> Workload:
         return workloads.full(folder, options.scale)
     if name == "files":
         return workloads.files(folder, options.scale)
+    if name == "script":
+        return workloads.script(folder, options.scale)
     if options.incremental:
         package, source = options.incremental
         return workloads.given_incremental(folder, package, source, TOOL)

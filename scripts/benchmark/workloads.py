@@ -156,3 +156,14 @@ def files(folder: Path, scale: float) -> Workload:
         floors={"decoding": "/usr/bin/unzip -tqq /tmp/package.zip"},
         reference=folder / "sums",
     )
+
+
+def script(folder: Path, scale: float) -> Workload:
+    """As long as the largest public script, and doing nothing but being evaluated."""
+    count = int(7400 * scale)
+    line = 'if is_substring("lib{0:07}", "/system/lib/" + "lib{0:07}.so") != "t" then abort("{0:07}"); endif;\n'
+    with zipfile.ZipFile(folder / "package.zip", "w", zipfile.ZIP_DEFLATED) as package:
+        package.writestr(SCRIPT, "".join(map(line.format, range(count))) + 'ui_print("the end");')
+    floors = {"decoding": "/usr/bin/unzip -tqq /tmp/package.zip"}
+    check = "grep -q 'the end' /tmp/pipe"
+    return Workload("script", folder / "package.zip", blank(folder / "start.img", MIB), "", check, floors)

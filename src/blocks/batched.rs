@@ -193,14 +193,9 @@ impl Update<'_> {
             }
         }
         let job = |index| {
-            let transfer = &self.list.transfers[index];
             let patch = fetched.remove(&index).unwrap_or_default();
-            let result_bytes = transfer
-                .patch
-                .as_ref()
-                .map_or(0, |_| transfer.target.bytes());
             (
-                transfer.source_bytes() + result_bytes + patch.len() as u64,
+                self.list.transfers[index].memory_bytes(),
                 Ok((index, patch)),
             )
         };

@@ -103,6 +103,15 @@ impl Transfer {
         self.parts.iter().map(|part| part.positions.bytes()).sum()
     }
 
+    /// What its source, patch and result take together.
+    pub fn memory_bytes(&self) -> u64 {
+        let patching = self
+            .patch
+            .as_ref()
+            .map(|patch| patch.end - patch.start + self.target.bytes());
+        self.source_bytes() + patching.unwrap_or(0)
+    }
+
     /// The source blocks that are read straight from the device.
     pub fn device_source(&self) -> Option<&RangeSet> {
         self.parts.iter().find_map(|part| match &part.origin {

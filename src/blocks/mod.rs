@@ -163,6 +163,9 @@ impl Update<'_> {
         progress: &mut dyn FnMut(u64, u64),
     ) -> Result<()> {
         self.check_target_fits()?;
+        // If the largest transfer cannot have its memory, that is best found before the first write.
+        let largest = self.list.transfers.iter().map(Transfer::memory_bytes).max();
+        std::hint::black_box(memory::reserve(largest.unwrap_or(0))?);
         let (device, total) = (self.device, self.list.written_bytes());
         // An incremental is still reading what the page cache holds.
         let is_full = self.list.transfers.is_empty();

@@ -153,7 +153,10 @@ fn delete(
     for name in call.texts_from(0)? {
         let path = as_path(&name);
         // On a read-only filesystem, deleting what is absent would blame the filesystem.
-        if system.symlink_metadata(path).is_err() {
+        let is_absent = |error: std::io::Error| {
+            matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory)
+        };
+        if system.symlink_metadata(path).is_err_and(is_absent) {
             continue;
         }
         match remove(system, path) {

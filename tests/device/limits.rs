@@ -95,7 +95,7 @@ fn huge_transfer_lists_and_commands_are_refused() {
             "more than the limit of 300000 commands",
         ),
         (
-            "1\n0\nmove 2,0,100000 2,1,100001\n".into(),
+            "1\n0\nzero 2,200000,200001\nmove 2,0,100000 2,1,100001\n".into(),
             "not enough memory for 409600000 bytes",
         ),
     ] {
@@ -107,7 +107,11 @@ fn huge_transfer_lists_and_commands_are_refused() {
                 .stored("empty", "")
                 .bytes()
         );
-        let (seen, _) = phone.install_between(&format!("truncate -s 1G /tmp/image; {CAP}"), "");
+        let (seen, written) = phone.install_between(
+            &format!("truncate -s 1G /tmp/image; {CAP}"),
+            "stat -c %b /tmp/image",
+        );
+        assert_eq!(written, "0\n");
         assert!(
             seen.status == 7 && seen.screen().contains(words),
             "{seen:?}"

@@ -66,6 +66,21 @@ fn a_users_image_is_as_large_as_its_partition() {
 }
 
 #[test]
+fn an_image_added_after_a_format_made_none_keeps_its_size() {
+    let desk = Desk::new(
+        r#"format("ext4", "EMMC", "/dev/block/by-name/boot", "0", "/boot");"#,
+        &[],
+    );
+    desk.run("").is(0);
+    desk.put("phone/boot.img", "ab");
+    desk.pack(
+        r#"assert(write_value("abc", "/dev/block/by-name/boot"));"#,
+        &[],
+    );
+    desk.run("").is(7).says("has room for 2");
+}
+
+#[test]
 fn properties_come_from_the_option_and_then_the_folder() {
     let desk = full();
     let outcome = desk.run("");

@@ -76,7 +76,7 @@ pub fn run(arguments: Arguments) -> anyhow::Result<ExitCode> {
     let options = Options::new(&Linux, simulation::PACKAGE);
     let status = install(&*simulation, &options, &functions, &mut pipe);
     let folder = shown_path(&arguments.device);
-    let saved = simulation.save();
+    let saved = simulation.close();
     saved.with_context(|| format!("cannot record the state of {folder}"))?;
     let report = report::Report {
         simulation: &simulation,

@@ -189,8 +189,18 @@ impl Simulation {
         std::mem::take(&mut lock(&self.events).has_rebooted)
     }
 
+    /// Ends a run. An image that it did not make after all is the user's, if one appears later.
+    pub fn close(&self) -> io::Result<()> {
+        let has_image = |name: &str| image_in(&self.settings.folder, name).is_some();
+        let keep = |name: &String, sizing: &mut Sizing| {
+            !matches!(sizing, Sizing::Growing) || has_image(name)
+        };
+        lock(&self.records).partitions.retain(keep);
+        self.save()
+    }
+
     /// Stores what the folder's files cannot hold themselves.
-    pub fn save(&self) -> io::Result<()> {
+    fn save(&self) -> io::Result<()> {
         let text = lock(&self.records).to_text();
         let target = self.settings.folder.join(RECORDS);
         tree::replace_file(&target, |mut file| io::Write::write_all(&mut file, &text)).map(drop)
