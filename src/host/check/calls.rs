@@ -22,6 +22,8 @@ pub enum Use {
     Chooses,
     /// Only hashed, which is how scripts ask whether an entry exists.
     Hashed,
+    /// The empty super of `update_dynamic_partitions`, which a device with metadata does not need.
+    Spare,
     Value,
 }
 
@@ -108,6 +110,7 @@ impl Parsed {
         for (index, part) in parts.iter().enumerate() {
             let used = match (&*name, index, parts.len()) {
                 (b"ifelse", 0, _) => Use::Chooses,
+                (b"update_dynamic_partitions", 1, _) => Use::Spare,
                 (b"ifelse", _, _) => result,
                 (b"assert", _, _) => Use::Required,
                 (b"sha1_check", _, 1) => Use::Hashed,

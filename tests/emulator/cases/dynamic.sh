@@ -84,9 +84,7 @@ $(update_logical incremental system)
 patch_partition($names, package_extract_file("boot.img.p")) || abort("E3008: Failed to apply patch to boot");
 set_progress(1.000000);
 SCRIPT
-  # The generator names the empty super here without adding it, and `edify pack` would refuse that.
-  cp "$PROJECT/dist/update-binary-armv7" "incremental/$SCRIPT_FOLDER/update-binary"
-  (cd incremental && zip -qr -n .dat:.br ../incremental.zip .)
+  pack armv7 incremental.zip incremental
 }
 
 # install_release ZIP RELEASE. The ops may leave vendor unmapped, so `check` maps the place where it must be.
