@@ -7,14 +7,36 @@ use super::holdings::Holdings;
 use super::io::{self, Writer};
 use super::list::Transfer;
 use super::plan::{Batch, Planner};
-use super::saved::{Originals, STATE_DIRECTORY};
+use super::saved::{self, Originals, STATE_DIRECTORY};
 use super::{BLOCK, Error, Patches, Result, Update, hazards};
 use crate::device::{Kind, parent_of};
 use crate::parallel;
 
 impl Update<'_> {
-    /// Finds which transfers are pending, and checks that each of those has its source.
-    pub(super) fn survey(&self, originals: &Originals<'_>) -> Result<Vec<bool>> {
+    /// Says which transfers are pending, or `None` if an earlier run finished the update and its
+    /// script then changed the partition, as a writable mount does.
+    pub(super) fn survey(&self, originals: &Originals<'_>) -> Result<Option<Vec<bool>>> {
+        match self.find_pending(originals) {
+            Err(Error::WrongSource { .. } | Error::DoesNotFit { .. })
+                if originals.was_finished && self.is_mostly_done()? =>
+            {
+                log::info!(
+                    "an earlier run finished this update, and the partition has changed since"
+                );
+                Ok(None)
+            }
+            found => found.map(Some),
+        }
+    }
+
+    fn is_mostly_done(&self) -> Result<bool> {
+        let size = self.device.size()?;
+        let answers = self.for_each_transfer(|transfer| self.is_done(transfer, size))?;
+        Ok(2 * answers.iter().filter(|&&is_done| is_done).count() >= answers.len())
+    }
+
+    /// Also checks that each pending transfer has its source.
+    fn find_pending(&self, originals: &Originals<'_>) -> Result<Vec<bool>> {
         let (size, transfers) = (self.device.size()?, &self.list.transfers);
         let check_source = |transfer: &Transfer| {
             let read = |buffer: &mut [u8], first| originals.read(buffer, first);
@@ -22,7 +44,7 @@ impl Update<'_> {
         };
         // While every source is on the device, nothing is lost by starting afresh. That spares the
         // usual case, an untouched partition, the reading of every target.
-        if originals.held().saves().next().is_none()
+        if !originals.holds_blocks()
             && let Some(first) = transfers.first()
             && !self.is_done(first, size)?
         {
@@ -47,11 +69,14 @@ impl Update<'_> {
         parallel::ordered(self.resources, jobs, ask, |answers| answers.collect())
     }
 
-    /// Checks all that can be checked, and plans the rest of the update. Leaves the partition alone.
-    pub(super) fn prepare(&self, originals: &Originals<'_>) -> Result<Vec<Batch>> {
-        let is_pending = self.survey(originals)?;
+    /// Checks the cache, and plans the rest of the update. Leaves the partition alone.
+    pub(super) fn prepare(
+        &self,
+        originals: &Originals<'_>,
+        is_pending: &[bool],
+    ) -> Result<Vec<Batch>> {
         let hazards = hazards::find(self.list)?;
-        let is_resuming = originals.held().saves().next().is_some();
+        let is_resuming = originals.holds_blocks();
         let spare_blocks = if is_pending.contains(&true) {
             self.spare_blocks(originals, is_resuming)?
         } else {
@@ -66,7 +91,7 @@ impl Update<'_> {
         let batches = Planner {
             list,
             hazards: &hazards,
-            is_pending: &is_pending,
+            is_pending,
             held,
             spare_blocks,
             tuning,
@@ -87,17 +112,23 @@ impl Update<'_> {
             self.system.remove_if_present(path)?;
         }
         if is_resuming || saved > 0 {
-            originals.prepare_directory()?;
+            saved::prepare_directory(self.system)?;
         }
         Ok(batches)
+    }
+
+    /// What the list states, or else what it really needs.
+    pub(super) fn cache_bytes(&self) -> u64 {
+        let least = hazards::least_cache_blocks(self.list);
+        least
+            .max(self.list.stated_stash_blocks)
+            .saturating_mul(BLOCK)
     }
 
     /// How much of the cache batches may use beyond what the list needs, if it has room for that.
     fn spare_blocks(&self, originals: &Originals<'_>, is_resuming: bool) -> Result<u64> {
         let least = hazards::least_cache_blocks(self.list);
-        let needed = least
-            .max(self.list.stated_stash_blocks)
-            .saturating_mul(BLOCK);
+        let needed = self.cache_bytes();
         let directory = Path::new(STATE_DIRECTORY);
         let has_directory = self.system.kind(directory) == Some(Kind::Directory);
         let free = self.system.free_space(if has_directory {

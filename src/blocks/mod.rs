@@ -136,11 +136,16 @@ impl Update<'_> {
     }
 
     /// Succeeds if the partition is untouched, half updated or finished. Writes nothing.
-    pub fn verify(&self) -> Result<()> {
+    ///
+    /// Returns the bytes of cache that the update will ask for, which is 0 once it has begun.
+    pub fn verify(&self) -> Result<u64> {
         if self.list.version < 3 && !self.list.transfers.is_empty() {
             return Err(Error::NoHashes(self.list.version));
         }
-        self.survey(&self.originals()?).map(drop)
+        let originals = self.originals()?;
+        let is_pending = self.survey(&originals)?.unwrap_or_default();
+        let is_to_begin = is_pending.contains(&true) && !originals.holds_blocks();
+        Ok(if is_to_begin { self.cache_bytes() } else { 0 })
     }
 
     fn originals(&self) -> Result<Originals<'_>> {
@@ -186,8 +191,14 @@ impl Update<'_> {
                 total,
             };
             self.write(new_data, patches, &mut writer)?;
-            Ok(syncer.sync()?)
-        })
+            Ok::<_, Error>(syncer.sync()?)
+        })?;
+        // The update is whole without this note, and a list may need no cache.
+        if !is_full && let Err(error) = saved::note_finished(self.system, self.partition, self.list)
+        {
+            log::warn!("{error}");
+        }
+        Ok(())
     }
 
     fn write(
@@ -206,7 +217,10 @@ impl Update<'_> {
         } else if has_transfers {
             // Transfers go first: once they are durable, no other write can endanger anything.
             let originals = self.originals()?;
-            let batches = self.prepare(&originals)?;
+            let Some(is_pending) = self.survey(&originals)? else {
+                return Ok(());
+            };
+            let batches = self.prepare(&originals, &is_pending)?;
             self.run_batches(&batches, &originals, &mut patches, writer)?;
             self.list
                 .transfers

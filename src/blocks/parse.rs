@@ -41,8 +41,7 @@ impl TransferList {
                 return Err(ListError { line: 1, problem });
             }
         };
-        // Generators disagree on what this total counts, so the commands are counted instead.
-        header(2, "the number of blocks")?;
+        let total = header(2, "the number of blocks")?;
         let (stated_stash_blocks, first_line) = if version == 1 {
             (0, 3)
         } else {
@@ -65,7 +64,30 @@ impl TransferList {
             let parsed = parser.command(line, &mut Words(&mut text::words(text)));
             parsed.map_err(|problem| ListError { line, problem })?;
         }
-        Ok(parser.list)
+        parser.list.with_total(total)
+    }
+
+    /// Generators disagree on what the total counts, but none counts more than the commands name.
+    fn with_total(mut self, total: u64) -> std::result::Result<Self, ListError> {
+        let fills = self.fills.iter().map(|fill| &fill.target);
+        let targets = fills.chain(self.transfers.iter().map(|transfer| &transfer.target));
+        let named: u64 = targets.map(RangeSet::blocks).sum();
+        if total > named {
+            let problem = format!(
+                "it states {total} blocks, and its commands name only {named}: is it cut short?"
+            );
+            return Err(ListError { line: 2, problem });
+        }
+        // Since version 3 a total of 0 means that there is nothing to do, not even erasing.
+        let only_erases = self.transfers.is_empty()
+            && self
+                .fills
+                .iter()
+                .all(|fill| matches!(fill.content, Content::Erased));
+        if total == 0 && self.version >= 3 && only_erases {
+            self.fills.clear();
+        }
+        Ok(self)
     }
 }
 

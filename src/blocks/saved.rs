@@ -15,6 +15,7 @@ use crate::write_behind::write_behind;
 pub const STATE_DIRECTORY: &str = "/cache/recovery";
 /// The format's version is part of every name.
 const PREFIX: &str = "blocks-v1.";
+const FINISHED: &str = "done";
 
 fn short(hash: Sha1) -> String {
     hex::encode(&hash.0[..8])
@@ -22,6 +23,34 @@ fn short(hash: Sha1) -> String {
 
 fn partition_prefix(partition: &[u8]) -> String {
     format!("{PREFIX}{}.", short(Sha1::of(partition)))
+}
+
+fn update_prefix(partition: &[u8], list: &TransferList) -> String {
+    format!("{}{}.", partition_prefix(partition), short(list.id))
+}
+
+/// Makes the directory, and all that a killed run left in it, durable.
+pub fn prepare_directory(system: &dyn System) -> Result<()> {
+    let directory = Path::new(STATE_DIRECTORY);
+    system.make_directories(directory)?;
+    system.sync_parent(directory)?;
+    sync_directory(system)
+}
+
+fn sync_directory(system: &dyn System) -> Result<()> {
+    let directory = Path::new(STATE_DIRECTORY);
+    system.sync_directory(directory).context("sync", directory)
+}
+
+/// Leaves the empty file that says that this update was finished.
+pub fn note_finished(system: &dyn System, partition: &[u8], list: &TransferList) -> Result<()> {
+    let directory = Path::new(STATE_DIRECTORY);
+    system.make_directories(directory)?;
+    system.open(
+        directory.join(update_prefix(partition, list) + FINISHED),
+        Access::Create,
+    )?;
+    prepare_directory(system)
 }
 
 /// The state files whose names start with `prefix`, and the room that each takes.
@@ -65,10 +94,11 @@ pub struct Originals<'a> {
     /// Names the partition and the list.
     prefix: String,
     held: RwLock<Holdings<PathBuf>>,
-    /// This update's files that are incomplete or fail their checksum.
+    /// This update's files that hold no usable blocks.
     pub rubbish: Vec<(PathBuf, u64)>,
     /// This partition's files from other lists.
     pub foreign: Vec<(PathBuf, u64)>,
+    pub was_finished: bool,
 }
 
 impl<'a> Originals<'a> {
@@ -79,15 +109,15 @@ impl<'a> Originals<'a> {
         partition: &[u8],
         list: &TransferList,
     ) -> Result<Self> {
-        let partition = partition_prefix(partition);
-        let prefix = format!("{partition}{}.", short(list.id));
+        let (prefix, mut was_finished) = (update_prefix(partition, list), false);
         let (mut held, mut rubbish, mut foreign) = (Holdings::default(), Vec::new(), Vec::new());
-        for (path, size) in files_named(system, &partition)? {
+        for (path, size) in files_named(system, &partition_prefix(partition))? {
             let name = path.file_name().unwrap_or_default().to_string_lossy();
             let Some(fields) = name.strip_prefix(&prefix) else {
                 foreign.push((path, size));
                 continue;
             };
+            was_finished |= fields == FINISHED;
             match read_save(&system.open(&path, Access::Read)?, fields, list)? {
                 Some(save) => held.add(save, path),
                 None => rubbish.push((path, size)),
@@ -100,11 +130,16 @@ impl<'a> Originals<'a> {
             held: RwLock::new(held),
             rubbish,
             foreign,
+            was_finished,
         })
     }
 
     pub fn held(&self) -> RwLockReadGuard<'_, Holdings<PathBuf>> {
         self.held.read().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub fn holds_blocks(&self) -> bool {
+        self.held().saves().next().is_some()
     }
 
     fn held_mut(&self) -> RwLockWriteGuard<'_, Holdings<PathBuf>> {
@@ -132,21 +167,6 @@ impl<'a> Originals<'a> {
         Ok(())
     }
 
-    /// Makes the directory, and all that a killed run left in it, durable.
-    pub fn prepare_directory(&self) -> Result<()> {
-        let directory = Path::new(STATE_DIRECTORY);
-        self.system.make_directories(directory)?;
-        self.system.sync_parent(directory)?;
-        self.sync_directory()
-    }
-
-    fn sync_directory(&self) -> Result<()> {
-        let directory = Path::new(STATE_DIRECTORY);
-        self.system
-            .sync_directory(directory)
-            .context("sync", directory)
-    }
-
     /// When this returns, the blocks may be overwritten.
     pub fn save(&self, saves: &[Save], resources: Resources) -> Result<()> {
         let draft = Path::new(STATE_DIRECTORY).join(format!("{}draft", self.prefix));
@@ -170,7 +190,7 @@ impl<'a> Originals<'a> {
         if saves.is_empty() {
             Ok(())
         } else {
-            self.sync_directory()
+            sync_directory(self.system)
         }
     }
 

@@ -3,9 +3,10 @@
 use std::io;
 use std::path::{Path, PathBuf};
 
+use super::patching::resume_state_bytes;
 use super::{Builtin, Family, Form, OnFailure};
 use crate::blocks::{self, BLOCK, NewDataSource, Patches, RangeSet, TransferList, Update};
-use crate::device::{self, Access, File};
+use crate::device::{self, Access, File, Kind};
 use crate::package::Entry;
 use crate::recovery::Cause;
 use crate::session::{Call, Failure, Outcome, Session, Stop, Value};
@@ -21,7 +22,7 @@ pub const FAMILY: Family = Family {
             name: "block_image_update",
             forms: &[Form::since(50, ARGUMENTS)],
             summary: "Applies a transfer list of version 1 to 4 to a block device or an image file, and gives `\"t\"`. New data named `.br` or `.xz` is decoded. From version 3 it [resumes after a power cut](power-cuts.md).",
-            differences: "checks the whole list, the sizes, the CRCs, the sources and the cache before the first write, and each result before it is written. Resumes without `retry`. A full update needs no cache.",
+            differences: "checks the whole list, the sizes, the CRCs, the sources and the cache before the first write, and each result before it is written. Resumes without `retry`. A full update needs no cache. A list whose total is 0 still runs if it has blocks to write.",
             on_failure: OnFailure::False,
             run: update,
         },
@@ -108,6 +109,12 @@ impl<'s> Request<'s> {
         })
     }
 
+    /// Unlike a partition, an image file grows to what the list needs.
+    fn is_image_file(&self, session: &Session<'_>) -> bool {
+        session.system.kind(&self.path) == Some(Kind::File)
+            && !images::is_device_path(session.system, &self.path)
+    }
+
     fn check_entries(&self, session: &Session<'_>) -> Result<(), Failure> {
         session.package.check_before_writing(self.patches)?;
         Ok(session.package.check_before_writing(self.new_data)?)
@@ -166,11 +173,14 @@ fn verify(call: &mut Call<'_, '_>) -> Outcome {
     let device = session.system.open(&request.path, Access::Read)?;
     let update = request.on(session, &device);
     // A logical partition is verified before the script makes it grow.
-    if session.logical_name(&request.path).is_none() {
+    if session.logical_name(&request.path).is_none() && !request.is_image_file(session) {
         update.check_target_fits()?;
     }
     request.check_entries(session)?;
-    update.verify().map_err(failure)?;
+    // Found only by the update, a small cache would stop it after earlier partitions are written.
+    let needed = update.verify().map_err(failure)?;
+    let room = images::check_room(session.system, needed, resume_state_bytes(session.system)?);
+    room.map_err(|error| Failure::from(error).because(Cause::Stash))?;
     Ok(Value::truth(true))
 }
 
@@ -178,12 +188,18 @@ fn update(call: &mut Call<'_, '_>) -> Outcome {
     let request = Request::read(call)?;
     let session = &mut *call.session;
     let device = session.system.open(&request.path, Access::Update)?;
-    request.on(session, &device).check_target_fits()?;
+    if request.list.transfers.is_empty() && request.list.fills.is_empty() {
+        return Ok(Value::truth(true));
+    }
     request.check_entries(session)?;
+    let size = request.list.target_size();
+    if request.is_image_file(session) && device.size()? < size {
+        device.zero(size - 1..size).map_err(device_failure)?;
+    }
     let mut applied = request.apply(session, &device)?;
     if let Err(blocks::Error::NoRoom { needed, .. }) = applied {
         // This partition is where the earlier run stopped, so no later image needs the saved copy.
-        images::release_saved_copy(session.system, &session.notes.patched_sources)?;
+        session.notes.release_saved_copy(session.system)?;
         if images::make_room(session.system, needed, 0).is_ok() {
             applied = request.apply(session, &device)?;
         }

@@ -105,7 +105,15 @@ fn load(system: &dyn System, name: &[u8]) -> images::Result<Blob> {
 fn write_value(call: &mut Call<'_, '_>) -> Outcome {
     let (value, path) = (call.text(0)?, call.path(1, "the file")?);
     warn_if_not_mounted(call.session, &path);
-    let output = Output::open(call.session.system, &path, value.len() as u64, || Ok(()))?;
+    let system = call.session.system;
+    if system.kind(&path) == Some(Kind::File) {
+        // Kernel settings are regular files, also those under /dev.
+        system
+            .open(&path, device::Access::Create)?
+            .write_at(&value, 0)?;
+        return Ok(Value::truth(true));
+    }
+    let output = Output::open(system, &path, value.len() as u64, || Ok(()))?;
     output.file.write_at(&value, 0)?;
     if output.is_new {
         call.session.label(&path);
@@ -216,8 +224,9 @@ fn rename(call: &mut Call<'_, '_>) -> Outcome {
 
 fn symlink(call: &mut Call<'_, '_>) -> Outcome {
     let (target, system) = (call.path(0, "the target")?, call.session.system);
-    for name in call.texts_from(1)? {
-        let link = as_path(&name);
+    let names = call.texts_from(1)?;
+    let make = |name: &Vec<u8>| {
+        let link = as_path(name);
         warn_if_not_mounted(call.session, link);
         call.session.make_directories(parent_of(link))?;
         system.remove_if_present(link)?;
@@ -225,6 +234,10 @@ fn symlink(call: &mut Call<'_, '_>) -> Outcome {
             .symlink(&target, link)
             .context("create the link", link)?;
         call.session.label(link);
-    }
+        Ok(())
+    };
+    // As in stock, one bad link does not keep the others from being made.
+    let outcomes: Vec<device::Result<()>> = names.iter().map(make).collect();
+    outcomes.into_iter().collect::<device::Result<()>>()?;
     Ok(Value::truth(true))
 }

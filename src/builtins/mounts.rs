@@ -21,7 +21,7 @@ pub const FAMILY: Family = Family {
                 Form::since(50, "filesystem, partition_type, location, point, options"),
             ],
             summary: "Mounts a partition, making the mount point if need be, and gives the point. The location is a path, a by-name link's name, or for `MTD` and `UBI` a partition or volume name. In the oldest form the type is a filesystem, `MTD` (yaffs2) or `MMC` (ext3). Without flags among the options, the flags are `noatime,nodev,nodiratime`.",
-            differences: "succeeds if the partition is mounted there already, making it writable if asked. Tries the filesystem that the partition really has when the stated one fails. A UBI volume's device must be attached already. yaffs2 has not been tried.",
+            differences: "succeeds if the partition is mounted there already, making it writable or read-only as asked. Tries the filesystem that the partition really has when the stated one fails. A UBI volume's device must be attached already. yaffs2 has not been tried.",
             on_failure: OnFailure::False,
             run: mount,
         },
@@ -230,7 +230,7 @@ fn mount_device(system: &dyn System, request: &Mount<'_>) -> Result<(), Failure>
         .flatten()
         .filter(|_| !flags.intersects(changes_mount));
     let attempt = match present.filter(|present| is_same_device(system, &present.source, source)) {
-        Some(present) if !present.read_only || flags.contains(MsFlags::MS_RDONLY) => Ok(()),
+        Some(present) if present.read_only == flags.contains(MsFlags::MS_RDONLY) => Ok(()),
         Some(_) => system.mount(&Mount {
             flags: flags | MsFlags::MS_REMOUNT,
             data: b"",

@@ -6,7 +6,7 @@ use std::path::Path;
 use super::numbers::integer;
 use super::{Builtin, Family, Form, OnFailure};
 use crate::blocks;
-use crate::device::Kind;
+use crate::device::{self, Kind, System};
 use crate::digest::Sha1;
 use crate::images::{self, Location, Name, Patched, Patching, SAVED_COPY};
 use crate::recovery::Cause;
@@ -124,6 +124,7 @@ fn patch(
         target_hash,
         target_size,
         resources,
+        stranded: session.notes.stranded.as_ref(),
     };
     let mut load_failure = None;
     let patched = patching.run(|index| {
@@ -135,6 +136,9 @@ fn patch(
             images::Error::Input(io::ErrorKind::Other.into())
         })
     });
+    if patched.is_err() && patching.stranded.is_none() && patching.is_stranded() {
+        session.notes.stranded = Some(source.location.clone());
+    }
     if patched.map_err(|error| load_failure.unwrap_or_else(|| error.into()))? == Patched::Already {
         session.notes.patched_sources.extend(source_hashes);
     }
@@ -246,14 +250,17 @@ fn apply_patch_check(call: &mut Call<'_, '_>) -> Outcome {
     Ok(Value::truth(true))
 }
 
+/// Resume state counts as room: it is gone before anything else needs the cache.
+pub(super) fn resume_state_bytes(system: &dyn System) -> device::Result<u64> {
+    let saved_copy = system.metadata(Path::new(SAVED_COPY));
+    Ok(saved_copy.map_or(0, |found| found.room()) + blocks::state_bytes(system)?)
+}
+
 fn apply_patch_space(call: &mut Call<'_, '_>) -> Outcome {
     let needed = call.parsed(0, "a number of bytes", integer)?;
     let system = call.session.system;
     if !call.session.options.is_retry {
-        let saved_copy = system
-            .metadata(Path::new(SAVED_COPY))
-            .map_or(0, |found| found.room());
-        images::make_room(system, needed, saved_copy + blocks::state_bytes(system)?)?;
+        images::make_room(system, needed, resume_state_bytes(system)?)?;
     }
     Ok(Value::truth(true))
 }

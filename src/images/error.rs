@@ -43,6 +43,8 @@ pub enum Error {
         expected: Vec<Sha1>,
         found: Sha1,
     },
+    #[error("/cache/saved.file is in use: it holds the only copy of {0}")]
+    CopyInUse(String),
     #[error("cannot patch {name}: {source}")]
     Patch { name: String, source: patch::Error },
     #[error(

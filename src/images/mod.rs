@@ -7,7 +7,7 @@ mod location;
 mod output;
 mod patching;
 
-pub use cache::{SAVED_COPY, make_room};
+pub use cache::{SAVED_COPY, check_room, make_room};
 pub use error::{Error, Result};
 pub use location::{Location, Name, by_name_link};
 pub use output::{Output, is_device_path, refuse_device_path, write_partition};

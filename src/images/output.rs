@@ -5,7 +5,7 @@ use std::path::{Component, Path, PathBuf};
 
 use super::{Error, Location, Result, flash};
 use crate::blocks::BLOCK;
-use crate::device::{Access, File, Kind, System, parent_of};
+use crate::device::{Access, Context, File, Kind, System, parent_of};
 use crate::digest::{Hasher, Sha1};
 use crate::parallel::{self, Resources};
 use crate::text::shown_path;
@@ -60,20 +60,17 @@ impl<'a> Output<'a> {
         }
         if kind.is_some() {
             check()?;
-        } else if system.symlink_metadata(path).is_ok() {
-            // Creating through a link would put the file wherever that points.
-            refuse_device_path(system, path)?;
-            let missing = io::Error::new(io::ErrorKind::NotFound, "it is a link to nothing");
-            return Err(crate::device::Error {
-                action: "write",
-                path: path.into(),
-                source: missing,
-            }
-            .into());
         } else {
             refuse_device_path(system, path)?;
         }
+        let is_dangling = kind.is_none() && system.symlink_metadata(path).is_ok();
         let file = system.open(path, Access::Create)?;
+        if is_dangling {
+            // Only creating the file shows where the link leads.
+            let real = system.canonical(path).context("find", path)?;
+            system.remove_if_present(&real)?;
+            return Self::open(system, &real, size, (&|| Ok(())) as &dyn Fn() -> Result<()>);
+        }
         Ok(Self {
             system,
             file,
@@ -129,12 +126,14 @@ impl<'a> Output<'a> {
 
     fn clean_up(&self, error: Error, needed: u64) -> Error {
         let path = self.file.path();
+        // While the file is open, what it took is not yet counted as free.
+        let taken = self.file.size().unwrap_or(0);
         if self.is_new {
             let _ = self.system.remove_file(path);
         }
         match error {
             Error::Device(source) if source.source.kind() == io::ErrorKind::StorageFull => {
-                let available = self.system.free_space(parent_of(path)).unwrap_or(0);
+                let available = self.system.free_space(parent_of(path)).unwrap_or(0) + taken;
                 Error::Full {
                     source,
                     needed,

@@ -76,6 +76,8 @@ pub struct Patching<'a> {
     pub target_hash: Sha1,
     pub target_size: u64,
     pub resources: Resources,
+    /// An image whose failed patch left the saved copy as its only one. That must then stay.
+    pub stranded: Option<&'a Location>,
 }
 
 impl Patching<'_> {
@@ -116,10 +118,16 @@ impl Patching<'_> {
                 .overwrite_partition(&source, &result, is_saved)
                 .map(|()| true)?,
         };
-        if has_saved {
+        if has_saved && self.stranded.is_none() {
             self.system.remove_if_present(SAVED_COPY)?;
         }
         Ok(Patched::Now)
+    }
+
+    /// After a failure: whether the source may now exist only as the saved copy.
+    pub fn is_stranded(&self) -> bool {
+        load_matching(self.system, self.source, self.source_hashes).is_err()
+            && !matches!(load_saved_copy(self.system, self.source_hashes), Ok(None))
     }
 
     /// A killed run's result reads as done before it is durable, so this makes it durable too.
@@ -147,6 +155,9 @@ impl Patching<'_> {
     }
 
     fn save(&self, source: &[u8], model: Option<&Path>) -> Result<()> {
+        if let Some(stranded) = self.stranded {
+            return Err(Error::CopyInUse(stranded.to_string()));
+        }
         let path = Path::new(SAVED_COPY);
         let replaced = self.system.metadata(path).map_or(0, |old| old.room());
         make_room(self.system, source.len() as u64, replaced)?;
@@ -257,9 +268,17 @@ impl Patching<'_> {
             Location::File(source) if system.kind(source).is_some() => Some(source.as_path()),
             _ => is_saved.then_some(Path::new(SAVED_COPY)),
         };
-        self.write_file(&draft, result, model)?;
-        system.rename(&draft, path).context("rename", &draft)?;
-        system.sync_parent(path)?;
+        let put = |data| {
+            self.write_file(&draft, data, model)?;
+            system.rename(&draft, path).context("rename", &draft)?;
+            Ok(system.sync_parent(path)?)
+        };
+        put(result).inspect_err(|_: &Error| {
+            // The result may be too large where the source fitted.
+            if self.source.location == *self.target && system.kind(path).is_none() {
+                let _ = put(source);
+            }
+        })?;
         Ok(is_saved)
     }
 }

@@ -96,6 +96,10 @@ impl Journal {
         }
     }
 
+    pub fn wants_retry(&self) -> bool {
+        self.cause.is_some_and(Cause::deserves_retry)
+    }
+
     fn recall_ignored(&self, pipe: &mut Pipe) {
         match self.ignored_count {
             0 => return,

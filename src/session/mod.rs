@@ -51,6 +51,18 @@ pub(crate) struct Notes {
     pub updated_partitions: BTreeSet<Vec<u8>>,
     /// Sources that an earlier run patched, and may have left as the saved copy.
     pub patched_sources: Vec<Sha1>,
+    /// An image whose failed patch left the saved copy as its only one.
+    pub stranded: Option<images::Location>,
+}
+
+impl Notes {
+    /// Deletes the saved copy if an earlier run left it behind and nothing needs it.
+    pub fn release_saved_copy(&self, system: &dyn System) -> images::Result<()> {
+        if self.patched_sources.is_empty() || self.stranded.is_some() {
+            return Ok(());
+        }
+        images::release_saved_copy(system, &self.patched_sources)
+    }
 }
 
 impl<'a> Session<'a> {
@@ -97,9 +109,7 @@ impl<'a> Session<'a> {
         {
             log::warn!("{error}");
         }
-        if !self.notes.patched_sources.is_empty()
-            && let Err(error) = images::release_saved_copy(self.system, &self.notes.patched_sources)
-        {
+        if let Err(error) = self.notes.release_saved_copy(self.system) {
             log::warn!("{error}");
         }
         if let Value::Text(text) = value {
@@ -162,11 +172,23 @@ impl Host for Session<'_> {
 
     fn call(&mut self, site: CallSite<'_>) -> Result<Value, Halt> {
         let (functions, package) = (self.functions, self.package);
+        let span = site.span;
         let mut call = Call::new(self, site);
         let (outcome, on_failure) = functions.run(package, &mut call);
         let (failure, cause) = match (outcome, on_failure) {
             (Ok(value), _) => return Ok(value),
-            (Err(Stop::Halt(halt)), _) => return Err(halt),
+            (Err(Stop::Halt(mut halt)), _) => {
+                // Outside the language's own functions, stock records an argument's abort as a bad argument.
+                if let Halt::Abort(abort) = &mut halt
+                    && abort.span != span
+                    && on_failure != OnFailure::Abort(None)
+                    && !abort.cause.is_some_and(Cause::deserves_retry)
+                    && !call.session.journal.wants_retry()
+                {
+                    abort.cause = Some(Cause::Arguments);
+                }
+                return Err(halt);
+            }
             (Err(Stop::Failed(failure)), OnFailure::False) => {
                 call.report(failure);
                 return Ok(Value::empty());

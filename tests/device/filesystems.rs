@@ -73,6 +73,7 @@ fn mount_takes_every_form_probes_and_accepts_what_is_mounted() {
         r#"assert(mount(ext4, {SYSTEM}, /a/b), mount(ext4, EMMC, {SYSTEM}, "/a/b/"), is_mounted("/a/b/"), unmount(/a/b), !is_mounted(/a/b));
         assert(mount(f2fs, EMMC, {SYSTEM}, /system, "ro,nosuid,inline_xattr"), !write_value(1, /system/f));
         assert(mount(ext4, EMMC, {SYSTEM}, /system), write_value(1, /system/f), tune2fs("-L", label, {SYSTEM}));
+        assert(mount(ext4, EMMC, {SYSTEM}, /system, ro));
         assert(!mount(ext4, EMMC, blank, /data));"#
     );
     let mut phone = phone!(Zip::script(script).bytes());
@@ -80,7 +81,7 @@ fn mount_takes_every_form_probes_and_accepts_what_is_mounted() {
     phone.add_empty_partition("blank", 1);
     let (seen, state) = phone.install_between(
         &format!("/usr/sbin/mke2fs -qt ext4 {SYSTEM}"),
-        &format!("grep -c ' /system ' /proc/mounts; e2label {SYSTEM}"),
+        &format!("grep -c ' /system ext4 ro' /proc/mounts; e2label {SYSTEM}"),
     );
     seen.expect(
         0,
@@ -167,4 +168,16 @@ fn wiping_clears_the_stated_length_aligned_or_not() {
         phone.install().expect(0, "");
         assert!(phone.partition("system") == [vec![0; length], vec![1; 16384 - length]].concat());
     }
+}
+
+#[test]
+fn links_to_nothing_and_settings_under_dev_can_be_written() {
+    let script = "assert(package_extract_dir(d, /system), write_value(1, /dev/cpuset/cpus))";
+    let phone = phone!(Zip::script(script).stored("d/link", "data").bytes());
+    phone.write("dev/cpuset/cpus", "100");
+    let (seen, state) = phone.install_between(
+        "ln -s real /system/link",
+        "cat /system/real /dev/cpuset/cpus",
+    );
+    assert_eq!((seen.status, state.as_str()), (0, "data1"));
 }

@@ -92,9 +92,11 @@ fn pack_incremental(desk: &Desk) {
         update("block_image_update", vendor, "vendor"),
         update("block_image_update", system, "system"),
     );
-    let list = |letters, rest| format!("4\n3\n0\n0\nmove {} {rest}\n", sha1(&blocks(letters)));
-    let system_list = list("ab", "2,4,6 2 2,0,2\nnew 2,0,1");
-    let vendor_list = list("w", "2,0,1 1 2,2,3");
+    let list = |total, letters, rest| {
+        format!("4\n{total}\n0\n0\nmove {} {rest}\n", sha1(&blocks(letters)))
+    };
+    let system_list = list(3, "ab", "2,4,6 2 2,0,2\nnew 2,0,1");
+    let vendor_list = list(1, "w", "2,0,1 1 2,2,3");
     let entries: [(&str, &[u8]); 8] = [
         (
             "ops",

@@ -79,7 +79,7 @@ fn a_bad_update_is_refused_before_its_first_write() {
             format!("/dev/block/by-name/system is not the build that this update starts from.\nBlocks 2,1,2 (line 7 of the transfer list):\nexpected {}\nfound {b}", hash("z")),
         ),
     ] {
-        let list = format!("4\n2\n0\n0\nzero 2,3,4\n{command}\n");
+        let list = format!("4\n1\n0\n0\nzero 2,3,4\n{command}\n");
         let (seen, disk) = install(system("abcd").with_capacity("/cache", 0), &zip("block_image_update", list, "new", &blocks("n"), b"patch"));
         seen.expect(7, &format!("block_image_update: {problem}\nno\nAborted at line 1 of updater-script."));
         assert!(disk.partition("system") == blocks("abcd") && !seen.commands().contains(&"retry_update"), "{command}");
@@ -324,4 +324,76 @@ fn check_first_block_reports_a_writable_mount() {
         &Zip::script("ui_print(check_first_block(/dev/s))"),
     );
     seen.expect(0, "Device was remounted R/W 3 times, which changed /dev/s.\nInstall a full package instead.\nt");
+}
+
+#[test]
+fn the_stated_total_finds_a_cut_list_and_an_empty_one() {
+    let attempt = |list| {
+        install(
+            system("abcd"),
+            &zip("block_image_update", list, "new", &blocks("nn"), b""),
+        )
+    };
+    let (seen, disk) = attempt("4\n4\n0\n0\nnew 2,0,2");
+    assert!(
+        seen.screen()
+            .contains("line 2: it states 4 blocks, and its commands name only 2: is it cut short?")
+    );
+    assert!(disk.partition("system") == blocks("abcd"));
+    let (seen, disk) = attempt("4\n0\n0\n0\nerase 2,0,4");
+    assert!(seen.pipe.is_empty() && disk.partition("system") == blocks("abcd"));
+}
+
+#[test]
+fn verify_finds_a_cache_that_is_too_small_and_deletes_nothing() {
+    let list = format!("4\n2\n0\n2\nmove {} 2,1,3 2 2,0,2\n", hash("ab"));
+    for (room, status) in [(1, 7), (2, 0)] {
+        let disk = system("abc")
+            .with_file("/cache/junk", "x")
+            .with_capacity("/cache", room * 4096);
+        let (seen, disk) = install(disk, &zip("block_image_verify", &list, "new", b"", b""));
+        assert_eq!((seen.status, disk.files_under("/cache").len()), (status, 1));
+    }
+}
+
+#[test]
+fn a_finished_partition_that_the_script_changed_does_not_stop_a_rerun() {
+    let list = format!(
+        "4\n3\n0\n0\nmove {} 2,0,1 1 2,1,2\nmove {} 2,1,2 1 2,2,3\nzero 2,2,3",
+        hash("b"),
+        hash("c")
+    );
+    let call = "(\"/dev/block/by-name/system\", package_extract_file(list), empty, empty)";
+    let script = format!(
+        "assert(block_image_verify{call}, block_image_update{call}, read_file(/tmp/go_on))"
+    );
+    let zip = Zip::script(script).stored("list", list).stored("empty", "");
+    let stopped = install(system("abc"), &zip).1.cut(&mut Rng::with_seed(1));
+    for (noted, contents, status) in [(true, "?c!", 0), (true, "xyz", 7), (false, "?c!", 7)] {
+        let disk = if noted {
+            stopped.clone()
+        } else {
+            Disk::default()
+        };
+        let (seen, disk) = install(
+            disk.with_partition("system", blocks(contents))
+                .with_file("/tmp/go_on", "t"),
+            &zip,
+        );
+        assert!(
+            seen.status == status && disk.partition("system") == blocks(contents),
+            "{contents}"
+        );
+        assert!(status != 0 || disk.files_under("/cache").is_empty());
+    }
+}
+
+#[test]
+fn an_image_file_grows() {
+    let script = "assert(block_image_update(/tmp/image, package_extract_file(list), new, new))";
+    let zip = Zip::script(script)
+        .stored("list", "4\n1\n0\n0\nnew 2,1,2")
+        .stored("new", blocks("n"));
+    let (seen, disk) = install(Disk::default().with_file("/tmp/image", ""), &zip);
+    assert!(seen.status == 0 && *disk.contents("/tmp/image").unwrap().data == blocks("0n"));
 }

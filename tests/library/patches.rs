@@ -8,7 +8,7 @@ use fastrand::Rng;
 
 use crate::install;
 use crate::support::available;
-use crate::support::model::Disk;
+use crate::support::model::{Disk, Fate, Model, Operation, PACKAGE};
 use crate::support::package::{Zip, patch, random_bytes, raw_patch, sha1};
 
 pub fn filtered(command: &str, input: &[u8]) -> Vec<u8> {
@@ -265,4 +265,46 @@ fn files_with_a_backup_are_left_alone() {
         "apply_patch_check: cannot open /system/gone: No such file or directory",
     );
     assert_eq!(*disk.contents("/system/hosts").unwrap().data, b"mine");
+}
+
+#[test]
+fn a_failed_patch_never_costs_the_only_copy_of_a_file() {
+    let (old, large) = (sha1("old"), vec![b'x'; 5000]);
+    let script = format!(
+        "apply_patch(/system/a, \"-\", {}, 5000, {old}, package_extract_file(a));
+         apply_patch(/vendor/b, \"-\", {}, 3, {}, package_extract_file(b));",
+        sha1(&large),
+        sha1("new"),
+        sha1("two")
+    );
+    let zip = Zip::script(script)
+        .stored("a", patch(b"old", &large))
+        .stored("b", patch(b"two", b"new"));
+    let disk = Disk::default()
+        .with_file(PACKAGE, zip.bytes())
+        .with_file("/system/a", "old")
+        .with_file("/vendor/b", "two");
+    let disk = disk
+        .with_capacity("/system", 4096)
+        .with_capacity("/vendor", 4096);
+    for (is_broken, copy, b) in [
+        (false, "/system/a", b"new"),
+        (true, "/cache/saved.file", b"two"),
+    ] {
+        let model = Model::watched(disk.clone(), move |event| match event.operation {
+            Operation::Write if is_broken && event.path.starts_with("/system") => {
+                Fate::Fails(nix::errno::Errno::EIO)
+            }
+            _ => Fate::Happens,
+        });
+        let (screen, disk) = (model.install(&Model::options()).screen(), model.disk());
+        assert_eq!(
+            screen.contains("/cache/saved.file is in use: it holds the only copy of /system/a"),
+            is_broken
+        );
+        assert!(
+            *disk.contents(copy).unwrap().data == b"old"
+                && *disk.contents("/vendor/b").unwrap().data == b
+        );
+    }
 }

@@ -143,3 +143,15 @@ fn the_stage_goes_where_the_package_says_the_message_is() {
     expected[2048 + 832..][..3].copy_from_slice(b"2/3");
     assert_eq!(*disk.contents("/dev/misc").unwrap().data, expected);
 }
+
+#[test]
+fn an_abort_inside_a_builtin_s_argument_is_recorded_as_stock_does() {
+    assert_eq!(
+        run("ui_print(rename(/a, /b))").commands(),
+        ["log error: 25", "log cause: 100"]
+    );
+    assert_eq!(
+        run("concat(rename(/a, /b))").commands(),
+        ["log error: 25", "log cause: 109"]
+    );
+}

@@ -8,7 +8,7 @@ use crate::support::package::{Zip, blocks, sha1};
 fn version_1_state_resumes_and_only_with_its_checksum() {
     let [a, cd, f] = ["a", "cd", "f"].map(|letters| sha1(blocks(letters)));
     let list = format!(
-        "4\n5\n1\n3\nstash {a} 2,0,1\nmove {f} 2,0,1 1 2,5,6\nmove {cd} 2,3,5 2 2,2,4\nmove {a} 2,5,6 1 - {a}:2,0,1"
+        "4\n4\n1\n3\nstash {a} 2,0,1\nmove {f} 2,0,1 1 2,5,6\nmove {cd} 2,3,5 2 2,2,4\nmove {a} 2,5,6 1 - {a}:2,0,1"
     );
     let script = "block_image_update(\"/dev/block/by-name/system\", package_extract_file(list), empty, empty) || abort()";
     let zip = Zip::script(script)

@@ -17,20 +17,30 @@ fn fail_each(trial: &Trial, operation: Operation, errno: Errno, rng: &mut Rng) -
     let mut stopped = 0;
     for nth in 1..=clean.count(operation) {
         let (mut count, hit_package) = (0, Arc::new(AtomicBool::new(false)));
-        let hit = hit_package.clone();
+        let hit_note = Arc::new(AtomicBool::new(false));
+        let (hit, note) = (hit_package.clone(), hit_note.clone());
         let model = Model::watched(trial.start.clone(), move |event| {
             count += usize::from(event.operation == operation);
             if event.operation != operation || count != nth {
                 return Fate::Happens;
             }
             hit.store(event.path.ends_with(PACKAGE), Relaxed);
+            let is_note =
+                |file: &std::path::PathBuf| file.extension().is_some_and(|end| end == "done");
+            note.store(
+                event.disk.files_under(event.path).iter().any(is_note),
+                Relaxed,
+            );
             Fate::Fails(errno)
         });
         let seen = model.install(&trial.options);
         let case = format!("{operation:?} {nth} with {errno}: {seen:?}");
         if seen.status == 0 {
-            // Only a read can be done without: the same bytes may be had again, or from the other copy.
-            assert_eq!(operation, Operation::Read, "{case}");
+            // Only a read can be done without, since the bytes may be had again, and the closing note.
+            assert!(
+                operation == Operation::Read || hit_note.load(Relaxed),
+                "{case}"
+            );
             assert_eq!((trial.judge)(&model.disk().cut(rng)), Ok(()), "{case}");
             continue;
         }

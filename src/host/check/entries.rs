@@ -24,7 +24,8 @@ pub fn check(calls: &[Call], contents: &Contents, report: &mut Report) {
                 format!("\nDid you mean {}?", shown(near))
             });
             // A script that branches on the result may be ready for the entry's absence.
-            let is_optional = matches!(call.result, Use::Chooses | Use::Spare) && call.name == "package_extract_file";
+            let is_optional = matches!(call.result, Use::Chooses | Use::Spare)
+                && call.name == "package_extract_file";
             let severity = if is_optional {
                 Severity::Warning
             } else {
