@@ -39,18 +39,6 @@ impl dyn System + '_ {
         }
     }
 
-    /// Writes a file and makes both it and its name durable. A failure leaves no file.
-    pub fn write_durably(&self, path: impl AsRef<Path>, data: &[u8]) -> Result<()> {
-        let path = path.as_ref();
-        let file = self.open(path, Access::Create)?;
-        let written = file.write_at(data, 0).and_then(|()| file.sync());
-        if written.is_err() {
-            // After a failed sync the file can read back well and still not be on the medium.
-            let _ = self.remove_file(path);
-        }
-        written.and_then(|()| self.sync_parent(path))
-    }
-
     /// Makes the creation, renaming or removal of `path` durable.
     pub fn sync_parent(&self, path: &Path) -> Result<()> {
         let parent = parent_of(path);

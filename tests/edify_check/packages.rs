@@ -59,6 +59,19 @@ fn entries_that_the_script_needs_must_be_there_in_a_zip_and_in_a_folder() {
 }
 
 #[test]
+fn an_absent_empty_super_is_only_a_warning() {
+    let shop = Workshop::new();
+    let script = "assert(update_dynamic_partitions(package_extract_file(ops), package_extract_file(empty)));";
+    shop.write(&format!("p/{SCRIPT_ENTRY}"), script);
+    shop.write(&format!("p/{UPDATER_ENTRY}"), program(ARM, &[]));
+    shop.write("p/ops", "resize system 4096\n");
+    assert_eq!(
+        findings(&shop, "p"),
+        ["1: warning[missing-entry]: the package has no entry empty"]
+    );
+}
+
+#[test]
 fn a_bad_crc_is_reported_once_whether_or_not_the_entry_is_used() {
     let mut zip = ota("", "4\n1\n0\n0\nzero 2,0,1\n", "new")
         .stored("patches", "")
