@@ -35,19 +35,18 @@ impl BootloaderMessage {
         Ok(field.into_iter().take_while(|&byte| byte != 0).collect())
     }
 
+    /// As in stock, what follows the terminating NUL stays.
     pub fn set_stage(&self, stage: &[u8]) -> Result<()> {
-        self.set(STAGE, stage)
+        let kept = &stage[..stage.len().min(FIELD - 1)];
+        self.write(STAGE, &[kept, b"\0"].concat())
     }
 
     pub fn clear_command(&self) -> Result<()> {
-        self.set(COMMAND, b"")
+        self.write(COMMAND, &[0; FIELD])
     }
 
-    fn set(&self, position: u64, text: &[u8]) -> Result<()> {
-        let mut field = [0; FIELD];
-        let length = text.len().min(FIELD - 1);
-        field[..length].copy_from_slice(&text[..length]);
-        self.device.write_at(&field, self.offset + position)?;
+    fn write(&self, position: u64, bytes: &[u8]) -> Result<()> {
+        self.device.write_at(bytes, self.offset + position)?;
         self.device.sync()
     }
 }

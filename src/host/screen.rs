@@ -18,10 +18,15 @@ const BAR_STEPS: u64 = 1000;
 /// Show an updater's pipe commands, read from standard input, as recovery would
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  printf 'progress 1 0\\nui_print Hello\\n' | edify screen")]
-pub struct Arguments {}
+pub struct Arguments {
+    /// Where there is no terminal, print the bar as a line for each tenth that it grows
+    #[arg(long)]
+    bar: bool,
+}
 
-pub fn run(_: Arguments) -> anyhow::Result<ExitCode> {
+pub fn run(arguments: Arguments) -> anyhow::Result<ExitCode> {
     let mut screen = Screen::new();
+    screen.printed_tenths = (arguments.bar && screen.bar.is_hidden()).then_some(0);
     io::copy(&mut io::stdin().lock(), &mut screen).context("cannot show the commands")?;
     for request in screen.finish()? {
         terminal::print(format_args!("The updater asked recovery to {request}.\n"))?;
@@ -119,6 +124,8 @@ fn harmless(text: &[u8]) -> String {
 pub struct Screen {
     commands: Commands,
     bar: ProgressBar,
+    /// How far the bar has got, if it is printed as lines.
+    printed_tenths: Option<usize>,
 }
 
 impl Default for Screen {
@@ -132,6 +139,7 @@ impl Screen {
         Self {
             commands: Commands::default(),
             bar: terminal::progress_bar("Installing", BAR_STEPS),
+            printed_tenths: None,
         }
     }
 
@@ -141,16 +149,28 @@ impl Screen {
         self.bar.abandon();
         Ok(std::mem::take(&mut self.commands.requests))
     }
+
+    fn draw(&mut self) -> io::Result<()> {
+        let steps = (self.commands.progress * BAR_STEPS as f64).round() as u64;
+        self.bar.set_position(steps);
+        for line in self.commands.lines.drain(..) {
+            self.bar
+                .suspend(|| terminal::print(format_args!("{line}\n")))?;
+        }
+        let tenths = (steps * 10 / BAR_STEPS) as usize;
+        if self.printed_tenths.is_some_and(|printed| printed < tenths) {
+            self.printed_tenths = Some(tenths);
+            terminal::print(format_args!("[{:30}] {tenths}0%\n", "===".repeat(tenths)))?;
+        }
+        Ok(())
+    }
 }
 
 impl Write for Screen {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        self.commands.feed(bytes);
-        let steps = self.commands.progress * BAR_STEPS as f64;
-        self.bar.set_position(steps.round() as u64);
-        for line in self.commands.lines.drain(..) {
-            self.bar
-                .suspend(|| terminal::print(format_args!("{line}\n")))?;
+        for line in bytes.split_inclusive(|&byte| byte == b'\n') {
+            self.commands.feed(line);
+            self.draw()?;
         }
         Ok(bytes.len())
     }

@@ -4,11 +4,20 @@ use std::io::{Seek, Write};
 use std::process::Command;
 
 fn screen(input: &[u8]) -> String {
+    screen_with(&[], input)
+}
+
+fn screen_with(options: &[&str], input: &[u8]) -> String {
     let mut file = tempfile::tempfile().unwrap();
     file.write_all(input).unwrap();
     file.rewind().unwrap();
     let mut command = Command::new(env!("CARGO_BIN_EXE_edify"));
-    let output = command.arg("screen").stdin(file).output().unwrap();
+    let output = command
+        .arg("screen")
+        .args(options)
+        .stdin(file)
+        .output()
+        .unwrap();
     assert!(output.status.success());
     assert_eq!(output.stderr, b"", "only a terminal gets the bar");
     String::from_utf8(output.stdout).unwrap()
@@ -37,4 +46,12 @@ fn a_long_line_is_cut_where_recovery_cuts_it() {
     let text = "x".repeat(1014);
     let shown = screen(format!("ui_print {text}rest\n").as_bytes());
     assert_eq!(shown, format!("{text}\nunknown command [rest]\n"));
+}
+
+#[test]
+fn the_bar_can_be_printed_as_lines() {
+    let commands =
+        b"progress 1 0\nset_progress 0.31\nset_progress 0.35\nui_print a\nset_progress 1\n";
+    let expected = format!("[{:30}] 30%\na\n[{}] 100%\n", "=".repeat(9), "=".repeat(30));
+    assert_eq!(screen_with(&["--bar"], commands), expected);
 }

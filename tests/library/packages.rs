@@ -316,3 +316,50 @@ fn only_what_stock_may_delete_makes_room_and_never_in_vain() {
         );
     }
 }
+
+#[test]
+fn over_sideload_only_a_huge_entry_is_checked_as_it_streams() {
+    let script = "assert(block_image_update(/dev/s, package_extract_file(list), new, list))";
+    let zip = |size: usize| {
+        let zip = Zip::script(script).stored("list", "4\n1\n0\n0\nnew 2,0,1");
+        let mut bytes = zip.stored("new", vec![b'n'; size]).bytes();
+        bytes[size - 1] = b'!';
+        bytes
+    };
+    let limit = edify::package::SIDELOAD_CHECK_LIMIT as usize;
+    for (path, size, result) in [
+        ("/sideload/package.zip", limit, "x"),
+        ("/sideload/package.zip", limit + 1, "n"),
+        (PACKAGE, limit + 1, "x"),
+    ] {
+        let model = Model::new(
+            Disk::default()
+                .with_file("/dev/s", blocks("x"))
+                .with_file(path, zip(size)),
+        );
+        let mut options = Model::options();
+        options.package = path.into();
+        assert!(
+            model
+                .install(&options)
+                .screen()
+                .starts_with("block_image_update: new is damaged")
+        );
+        assert!(
+            *model.disk().contents("/dev/s").unwrap().data == blocks(result),
+            "{path} {size}"
+        );
+    }
+}
+
+#[test]
+fn too_many_entries_are_refused() {
+    let zip = (0..edify::package::MAX_ENTRIES).fold(Zip::script("a"), |zip, number| {
+        zip.stored(&number.to_string(), "")
+    });
+    refused(
+        &zip.bytes(),
+        3,
+        "the package has 500001 entries; the limit is 500000",
+    );
+}

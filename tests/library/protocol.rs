@@ -139,8 +139,7 @@ fn the_stage_goes_where_the_package_says_the_message_is() {
     let (seen, disk) = crate::install(Disk::default().with_file("/dev/misc", [b'm'; 4096]), &zip);
     seen.expect(0, "2/3");
     let mut expected = vec![b'm'; 4096];
-    expected[2048 + 832..][..32].fill(0);
-    expected[2048 + 832..][..3].copy_from_slice(b"2/3");
+    expected[2048 + 832..][..4].copy_from_slice(b"2/3\0");
     assert_eq!(*disk.contents("/dev/misc").unwrap().data, expected);
 }
 

@@ -74,7 +74,7 @@ test_armv7_beyond_4_gib_in_little_memory() {
   hash=$(sha1 system.new.dat)
   yes 'a large image' | head -c "$size" >boot.img || [[ -s boot.img ]]
   # The first command straddles the 4 GiB mark, and the second copies those blocks further on.
-  printf '%s\n' 4 512 0 0 'new 2,1048448,1048704' >system.transfer.list
+  printf '%s\n' 4 256 0 0 'new 2,1048448,1048704' >system.transfer.list
   printf '%s\n' 4 256 0 0 "move $hash 2,$far,$((far + 256)) 256 2,1048448,1048704" >move.list
   touch system.patch.dat nothing
   write_script . <<SCRIPT
