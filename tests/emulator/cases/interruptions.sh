@@ -37,7 +37,8 @@ SCRIPT
   expect_text disks/console.log "Restarting system with command 'recovery'"
   expect_start disks/recovery.img package/recovery.img
   expect_start disks/boot.img package/boot.img
-  expect_equal "$(tr -d '\0' <disks/misc.img)" "the bootloader's"
+  # As in stock, an empty stage is one NUL over the start of "3/3".
+  expect_equal "$(tr -d '\0' <disks/misc.img)" "/3the bootloader's"
 }
 
 test_cable_pulled_then_rerun() {
