@@ -8,10 +8,10 @@ use crate::blocks::Tuning;
 use crate::builtins::Functions;
 use crate::device::{self, Linux, System};
 use crate::package::Package;
-use crate::parallel::Resources;
 use crate::recovery::{Invocation, Pipe, Status, USAGE, UsageError};
 use crate::script::{self, MAX_SCRIPT_SIZE, Script};
 use crate::session::Session;
+use crate::support::parallel::Resources;
 
 #[derive(Clone, Debug)]
 #[non_exhaustive]

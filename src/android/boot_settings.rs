@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use super::{properties, read_optional};
 use crate::device::System;
-use crate::text::as_path;
+use crate::support::text::as_path;
 
 const DEVICE_TREE: &str = "/proc/device-tree/firmware/android";
 

@@ -6,6 +6,7 @@ pub mod dynamic;
 pub mod ext4;
 pub mod fec;
 mod fields;
+pub mod hash_tree;
 pub mod labels;
 pub mod properties;
 

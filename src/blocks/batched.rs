@@ -10,7 +10,7 @@ use super::plan::{Batch, Planner};
 use super::saved::{self, Originals, STATE_DIRECTORY};
 use super::{BLOCK, Error, Patches, Result, Update, hazards};
 use crate::device::{Kind, parent_of};
-use crate::parallel;
+use crate::support::parallel;
 
 impl Update<'_> {
     /// Says which transfers are pending, or `None` if an earlier run finished the update and its

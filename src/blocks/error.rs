@@ -3,9 +3,9 @@
 use std::io;
 
 use super::RangeSet;
-use crate::digest::Sha1;
-use crate::memory::OutOfMemory;
-use crate::text::shown;
+use crate::support::digest::Sha1;
+use crate::support::memory::OutOfMemory;
+use crate::support::text::shown;
 use crate::{device, patch};
 
 pub type Result<T> = std::result::Result<T, Error>;

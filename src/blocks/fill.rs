@@ -6,7 +6,7 @@ use super::io::{Writer, scan};
 use super::list::{Content, Fill, TreeOrder};
 use super::ranges::in_bytes;
 use super::{BLOCK, BlockSet, Error, RangeSet, Result};
-use crate::parallel::{PIECE, Resources};
+use crate::support::parallel::{PIECE, Resources};
 
 /// The new-data entry, decoded.
 pub struct NewData<'a> {

@@ -8,7 +8,8 @@ use super::io::{self, Writer};
 use super::list::{Command, Origin, Transfer};
 use super::ranges::in_bytes;
 use super::{BlockSet, Error, Patches, Result, Update};
-use crate::{memory, patch};
+use crate::patch;
+use crate::support::memory;
 
 impl Update<'_> {
     /// Checks the transfers whose sources are original data, before anything is written.

@@ -4,11 +4,11 @@ use std::ops::Range;
 
 use super::ranges::in_bytes;
 use super::{BLOCK, RangeSet};
+use crate::device::write_behind::Syncer;
 use crate::device::{self, File};
-use crate::digest::{Hasher, Sha1};
-use crate::memory;
-use crate::parallel::{self, Resources};
-use crate::write_behind::Syncer;
+use crate::support::digest::{Hasher, Sha1};
+use crate::support::memory;
+use crate::support::parallel::{self, Resources};
 
 /// Small enough that data is still in the CPU's cache when it is used.
 const STEP_BLOCKS: u64 = 64;

@@ -3,8 +3,8 @@
 use std::ops::Range;
 
 use super::{BLOCK, BlockSet, RangeSet};
-use crate::digest::Sha1;
-use crate::hash_tree::HashTree;
+use crate::android::hash_tree::HashTree;
+use crate::support::digest::Sha1;
 
 /// A whole list that has passed every check that needs no device. Lines count from 1.
 #[derive(Debug)]

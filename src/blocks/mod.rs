@@ -24,12 +24,12 @@ pub use plan::Tuning;
 pub use ranges::{BadRanges, BlockSet, RangeSet, in_bytes};
 pub use saved::{STATE_DIRECTORY, forget_partition, state_bytes};
 
+use crate::device::write_behind::write_behind;
 use crate::device::{self, File, System};
-use crate::digest::{Hasher, Sha1};
-use crate::memory;
-use crate::parallel::{self, Resources};
-use crate::text::shown;
-use crate::write_behind::write_behind;
+use crate::support::digest::{Hasher, Sha1};
+use crate::support::memory;
+use crate::support::parallel::{self, Resources};
+use crate::support::text::shown;
 use fill::NewData;
 use io::Writer;
 use list::Transfer;

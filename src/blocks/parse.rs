@@ -4,10 +4,10 @@ use std::collections::BTreeMap;
 
 use super::list::{Content, Fill, Hashes, Origin, Part, Stash, Transfer, TransferList, TreeOrder};
 use super::{BLOCK, BlockSet, RangeSet};
-use crate::digest::Sha1;
-use crate::hash_tree::HashTree;
+use crate::android::hash_tree::HashTree;
 use crate::patch;
-use crate::text::{self, decimal, shown};
+use crate::support::digest::Sha1;
+use crate::support::text::{self, decimal, shown};
 
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 #[error("transfer list, line {line}: {problem}")]

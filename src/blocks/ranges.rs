@@ -5,7 +5,7 @@ use std::fmt;
 use std::ops::Range;
 
 use super::BLOCK;
-use crate::text::{decimal, shown};
+use crate::support::text::{decimal, shown};
 
 /// Above any real device, and low enough that sums of byte counts cannot overflow.
 const MAX_BLOCK: u64 = 1 << 40;

@@ -6,10 +6,10 @@ use std::sync::{PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard};
 use super::holdings::{Holdings, Layout, Save};
 use super::io;
 use super::{BLOCK, RangeSet, TransferList};
+use crate::device::write_behind::write_behind;
 use crate::device::{Access, Context, File, Result, System, parent_of};
-use crate::digest::Sha1;
-use crate::parallel::Resources;
-use crate::write_behind::write_behind;
+use crate::support::digest::Sha1;
+use crate::support::parallel::Resources;
 
 /// Android empties this directory at the next normal boot.
 pub const STATE_DIRECTORY: &str = "/cache/recovery";

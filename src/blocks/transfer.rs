@@ -3,9 +3,9 @@
 use super::io::{self, ReadBlocks};
 use super::list::Transfer;
 use super::{BLOCK, Error, Result, Update};
-use crate::digest::Sha1;
 use crate::patch;
-use crate::text::shown;
+use crate::support::digest::Sha1;
+use crate::support::text::shown;
 
 impl Update<'_> {
     /// Whether the transfer's target already holds its result.

@@ -7,11 +7,12 @@ use super::patching::resume_state_bytes;
 use super::{Builtin, Family, Form, OnFailure};
 use crate::blocks::{self, BLOCK, NewDataSource, Patches, RangeSet, TransferList, Update};
 use crate::device::{self, Access, File, Kind};
+use crate::images;
 use crate::package::Entry;
 use crate::recovery::Cause;
 use crate::session::{Call, Failure, Outcome, Session, Stop, Value};
-use crate::text::{as_path, shown, shown_path};
-use crate::{compression, images};
+use crate::support::compression;
+use crate::support::text::{as_path, shown, shown_path};
 
 const ARGUMENTS: &str = "device, transfer_list, new_data_entry, patch_entry";
 

@@ -6,13 +6,13 @@ use std::path::{Path, PathBuf};
 
 use super::mounts::warn_if_not_mounted;
 use super::{Builtin, Family, Form, OnFailure};
+use crate::device::write_behind::write_behind;
 use crate::device::{Context, Kind, System, parent_of};
 use crate::images::{self, Location, Output};
 use crate::package::{self, Entry, Package};
-use crate::parallel::{self, PIECE, Resources};
 use crate::session::{self, Blob, Call, Failure, Outcome, Session, Value};
-use crate::text::{as_path, shown};
-use crate::write_behind::write_behind;
+use crate::support::parallel::{self, PIECE, Resources};
+use crate::support::text::{as_path, shown};
 
 /// 1 August 2008. Android gives every installed file this time, so that images are reproducible.
 const FIXED_TIME: u32 = 1_217_592_000;

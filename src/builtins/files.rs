@@ -6,13 +6,13 @@ use std::path::Path;
 use super::mounts::warn_if_not_mounted;
 use super::{Builtin, Family, Form, OnFailure};
 use crate::device::{self, Context, Kind, System, parent_of};
-use crate::digest::{Hasher, Sha1};
 use crate::images::{self, Location, Name, Output};
-use crate::parallel::{self, PIECE};
 use crate::recovery::Cause;
 use crate::script::MAX_STRING_SIZE;
 use crate::session::{Blob, Call, Failure, Outcome, Value};
-use crate::text::{as_path, shown, shown_path};
+use crate::support::digest::{Hasher, Sha1};
+use crate::support::parallel::{self, PIECE};
+use crate::support::text::{as_path, shown, shown_path};
 
 pub const FAMILY: Family = Family {
     title: "Files",

@@ -13,7 +13,7 @@ use crate::device::{Access, Exit};
 use crate::images::flash;
 use crate::recovery::Cause;
 use crate::session::{Call, Failure, Outcome, Session, Value};
-use crate::text::{as_path, shown, shown_path};
+use crate::support::text::{as_path, shown, shown_path};
 
 pub const FAMILY: Family = Family {
     title: "Formatting",

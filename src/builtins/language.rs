@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::{Builtin, Family, Form, OnFailure, numbers};
 use crate::session::{Call, Failure, Outcome, Value};
-use crate::text::shown;
+use crate::support::text::shown;
 
 const COMPARISON_DIFFERENCES: &str = "until 7.1, text that is no integer gave `\"\"`. Here it aborts, since these calls guard against downgrades.";
 

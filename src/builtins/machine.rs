@@ -10,7 +10,7 @@ use crate::device::{self, Context, Exit, Kind, Program};
 use crate::recovery::Cause;
 use crate::script::MAX_STRING_SIZE;
 use crate::session::{Call, Failure, Outcome, Session, Value};
-use crate::text::{as_path, shown, shown_path};
+use crate::support::text::{as_path, shown, shown_path};
 
 pub const FAMILY: Family = Family {
     title: "Properties and programs",

@@ -8,7 +8,7 @@ use crate::android::labels;
 use crate::device::{self, Context, Kind, System};
 use crate::recovery::Cause;
 use crate::session::{Call, Failure, Outcome, Stop, Value};
-use crate::text::{as_path, shown};
+use crate::support::text::{as_path, shown};
 
 const ABORT: OnFailure = OnFailure::Abort(Some(Cause::Metadata));
 

@@ -28,7 +28,7 @@ use crate::package::Package;
 use crate::recovery::Cause;
 use crate::script::{Expr, Kind, Problem, Source, SyntaxError, nearest_name};
 use crate::session::{Call, Outcome};
-use crate::text::shown;
+use crate::support::text::shown;
 
 /// Every builtin, by family.
 pub const FAMILIES: &[Family] = &[

@@ -8,7 +8,7 @@ use super::{Builtin, Family, Form, OnFailure};
 use crate::device::{self, Access, Context, Kind, Mount, Mounted, System};
 use crate::images::{self, flash};
 use crate::session::{Call, Failure, Outcome, Session, Value};
-use crate::text::{as_path, shown, shown_path};
+use crate::support::text::{as_path, shown, shown_path};
 
 pub const FAMILY: Family = Family {
     title: "Mounts",

@@ -7,11 +7,11 @@ use super::numbers::integer;
 use super::{Builtin, Family, Form, OnFailure};
 use crate::blocks;
 use crate::device::{self, Kind, System};
-use crate::digest::Sha1;
 use crate::images::{self, Location, Name, Patched, Patching, SAVED_COPY};
 use crate::recovery::Cause;
 use crate::session::{Blob, Call, MAX_BLOB_SIZE, Outcome, Session, Stop, Value};
-use crate::text::{as_path, shown};
+use crate::support::digest::Sha1;
+use crate::support::text::{as_path, shown};
 
 const RETOUCH: Builtin = Builtin {
     name: "retouch_binaries",

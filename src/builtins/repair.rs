@@ -5,7 +5,7 @@ use crate::android::fec;
 use crate::blocks::RangeSet;
 use crate::recovery::Cause;
 use crate::session::{Call, Failure, Outcome, Value};
-use crate::text::{as_path, shown};
+use crate::support::text::{as_path, shown};
 
 pub const FAMILY: Family = Family {
     title: "Repair",

@@ -102,9 +102,10 @@ fn write_firmware_image(call: &mut Call<'_, '_>) -> Outcome {
     match file.strip_prefix(b"PACKAGE:") {
         Some(name) => session.package.check(session.package.entry(name)?)?,
         None => {
-            _ = session
-                .system
-                .open(crate::text::as_path(&file), crate::device::Access::Read)?
+            _ = session.system.open(
+                crate::support::text::as_path(&file),
+                crate::device::Access::Read,
+            )?
         }
     }
     session.pipe.request_firmware(&kind, &file);

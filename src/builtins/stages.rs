@@ -7,7 +7,7 @@ use crate::android::properties;
 use crate::device::Access;
 use crate::recovery::Cause;
 use crate::session::{Call, Failure, Halt, Outcome, Session, Value};
-use crate::text::{as_path, shown};
+use crate::support::text::{as_path, shown};
 
 /// Settings that stock takes from the board's configuration when it is built.
 const SETTINGS_ENTRY: &str = "META-INF/com/google/android/updater.prop";

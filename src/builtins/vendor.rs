@@ -10,7 +10,7 @@ use crate::device::{Context, Exit, System};
 use crate::images::Output;
 use crate::package::{Entry, FUNCTIONS_FOLDER, Package};
 use crate::session::{Call, Failure, MAX_BLOB_SIZE, Outcome, Session, Value};
-use crate::text::{self, as_path};
+use crate::support::text::{self, as_path};
 
 const SCRATCH: &str = "/tmp/edify-function";
 

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 use nix::errno::Errno;
 
-use crate::text::shown_path;
+use crate::support::text::shown_path;
 
 pub type Result<T> = std::result::Result<T, Error>;
 

@@ -8,6 +8,8 @@ mod file;
 mod linux;
 mod machine;
 mod paths;
+mod resources;
+pub mod write_behind;
 
 use std::ffi::{CStr, OsString};
 use std::io;

@@ -4,7 +4,7 @@ use std::io;
 use std::path::{Path, PathBuf};
 
 use crate::device::{self, Access, File, Kind, Linux, Storage, System};
-use crate::text::shown_path;
+use crate::support::text::shown_path;
 
 const MAGIC: u32 = 0xed26_ff3a;
 const FILE_HEADER: usize = 28;

@@ -9,7 +9,7 @@ use anyhow::Context;
 use indicatif::ProgressBar;
 
 use super::terminal;
-use crate::text::shown;
+use crate::support::text::shown;
 
 /// Recovery reads this much at a time, and takes the rest of a longer line as a new command.
 const MAX_COMMAND: usize = 1023;
@@ -96,7 +96,7 @@ impl Commands {
 
 /// The first word as a number from 0 to 1.
 fn fraction(text: &[u8]) -> f64 {
-    let word = crate::text::words(text).next().unwrap_or_default();
+    let word = crate::support::text::words(text).next().unwrap_or_default();
     let number = String::from_utf8_lossy(word).parse::<f64>().ok();
     number
         .filter(|number| !number.is_nan())

@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 
 use super::{Error, Result};
 use crate::device::{Context, Kind, System};
-use crate::text::shown_path;
+use crate::support::text::shown_path;
 
 /// The copy of a source that is being overwritten. Every stock updater keeps it here too.
 pub const SAVED_COPY: &str = "/cache/saved.file";

@@ -2,8 +2,8 @@
 
 use std::io;
 
-use crate::digest::Sha1;
-use crate::memory::OutOfMemory;
+use crate::support::digest::Sha1;
+use crate::support::memory::OutOfMemory;
 use crate::{device, patch};
 
 pub type Result<T> = std::result::Result<T, Error>;

@@ -5,9 +5,10 @@ use std::path::PathBuf;
 
 use super::{Error, Result};
 use crate::device::{Context, Flash, System};
-use crate::digest::Sha1;
-use crate::text::{as_path, decimal, shown};
-use crate::{memory, parallel};
+use crate::support::digest::Sha1;
+use crate::support::memory;
+use crate::support::parallel;
+use crate::support::text::{as_path, decimal, shown};
 
 /// Finds a partition's number in lines such as `mtd2: 00280000 00020000 "boot"`.
 pub fn number(system: &dyn System, name: &[u8]) -> Result<u32> {
@@ -93,7 +94,7 @@ impl Partition {
     pub fn write(&self, input: &mut dyn Read, size: u64) -> Result<()> {
         let available = self.capacity();
         if size > available {
-            let partition = crate::text::shown_path(&self.name);
+            let partition = crate::support::text::shown_path(&self.name);
             return Err(Error::DoesNotFit {
                 partition,
                 needed: size,

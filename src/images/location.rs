@@ -5,9 +5,10 @@ use std::path::{Path, PathBuf};
 
 use super::{Error, Result, flash};
 use crate::device::{Access, System};
-use crate::digest::Sha1;
-use crate::text::{as_path, decimal, shown, shown_path};
-use crate::{memory, patch};
+use crate::patch;
+use crate::support::digest::Sha1;
+use crate::support::memory;
+use crate::support::text::{as_path, decimal, shown, shown_path};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Location {

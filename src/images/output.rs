@@ -4,12 +4,11 @@ use std::io::{self, Read};
 use std::path::{Component, Path, PathBuf};
 
 use super::{Error, Location, Result, flash};
-use crate::blocks::BLOCK;
+use crate::device::write_behind::{Syncer, write_behind};
 use crate::device::{Access, Context, File, Kind, System, parent_of};
-use crate::digest::{Hasher, Sha1};
-use crate::parallel::{self, Resources};
-use crate::text::shown_path;
-use crate::write_behind::{Syncer, write_behind};
+use crate::support::digest::{Hasher, Sha1};
+use crate::support::parallel::{self, Resources};
+use crate::support::text::shown_path;
 
 /// Whether a path lies in `/dev`, where a file could be mistaken for a partition.
 /// Installers use `/dev/tmp` as scratch space, so that does not count.
@@ -198,7 +197,7 @@ pub fn write_partition(
 }
 
 fn hash_start(file: &File, size: u64) -> Result<Sha1> {
-    let (mut hasher, mut buffer) = (Hasher::default(), vec![0; 64 * BLOCK as usize]);
+    let (mut hasher, mut buffer) = (Hasher::default(), vec![0; 256 << 10]);
     for offset in (0..size).step_by(buffer.len()) {
         let count = (size - offset).min(buffer.len() as u64) as usize;
         file.read_at(&mut buffer[..count], offset)?;

@@ -8,9 +8,9 @@ use super::{
     write_partition,
 };
 use crate::device::{Access, Context, System, parent_of};
-use crate::digest::Sha1;
-use crate::parallel::Resources;
 use crate::patch;
+use crate::support::digest::Sha1;
+use crate::support::parallel::Resources;
 
 const LABEL: &CStr = c"security.selinux";
 /// A filesystem needs some room of its own beside a file's bytes.

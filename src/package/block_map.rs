@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use crate::text::{self, as_path, decimal};
+use crate::support::text::{self, as_path, decimal};
 
 #[derive(Debug, PartialEq, Eq)]
 pub struct BlockMap {

@@ -11,7 +11,7 @@ use zip::unstable::read::ZipIterable;
 use super::source::Source;
 use super::{Entry, Error, MAX_ENTRIES, MAX_NAME_BYTES, Method, Result, normal_name};
 use crate::device;
-use crate::text::{shown, shown_path};
+use crate::support::text::{shown, shown_path};
 
 /// Returns the entries sorted by name.
 pub fn read(source: &Source, path: &Path) -> Result<Vec<Entry>> {

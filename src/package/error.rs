@@ -2,7 +2,7 @@
 
 use super::{MAX_ENTRIES, MAX_NAME_BYTES, SCRIPT_ENTRY};
 use crate::device;
-use crate::memory::OutOfMemory;
+use crate::support::memory::OutOfMemory;
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {

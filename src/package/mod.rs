@@ -15,7 +15,7 @@ pub use error::Error;
 pub use reader::{EntryReader, PositionedReader};
 
 use crate::device::System;
-use crate::text::{as_path, shown};
+use crate::support::text::{as_path, shown};
 use source::Source;
 
 pub type Result<T> = std::result::Result<T, Error>;
@@ -124,7 +124,7 @@ impl Package {
             return Err(Error::TooLarge { name, size, limit });
         }
         let mut reader = self.reader(entry)?;
-        let mut data = crate::memory::zeroed(entry.size)?;
+        let mut data = crate::support::memory::zeroed(entry.size)?;
         reader.fill(&mut data)?;
         reader.finish()?;
         Ok(data)

@@ -8,7 +8,7 @@ use flate2::{Decompress, FlushDecompress, Status};
 
 use super::source::Source;
 use super::{Entry, Error, Method, Result};
-use crate::text::shown;
+use crate::support::text::shown;
 
 const BUFFER: u64 = 256 << 10;
 

@@ -5,7 +5,7 @@ use std::path::Path;
 use super::block_map::{BlockMap, Extent};
 use super::{Error, Result};
 use crate::device::{self, Access, File, System};
-use crate::text::shown_path;
+use crate::support::text::shown_path;
 
 pub struct Source {
     file: File,

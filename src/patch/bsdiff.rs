@@ -3,7 +3,7 @@
 use std::io::Read;
 
 use super::{Error, Result, Sink, take};
-use crate::compression::Brotli;
+use crate::support::compression::Brotli;
 
 const STEP: usize = 64 << 10;
 

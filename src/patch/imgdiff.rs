@@ -4,7 +4,7 @@ use flate2::{Decompress, FlushDecompress, Status};
 
 use super::zlib::{Deflater, Settings};
 use super::{Error, Result, Sink, bsdiff, take, within_limit};
-use crate::memory;
+use crate::support::memory;
 
 pub const MAGIC: &[u8] = b"IMGDIFF2";
 

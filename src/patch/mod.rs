@@ -6,7 +6,7 @@ mod zlib;
 
 pub use zlib::{Deflater, Settings};
 
-use crate::memory::{self, OutOfMemory};
+use crate::support::memory::{self, OutOfMemory};
 
 /// The most bytes in a patch, in its source, in its result, or in one of their chunks once inflated.
 pub const MAX_SIZE: u64 = 1 << 30;

@@ -41,7 +41,7 @@ pub struct Rejected {
 }
 
 impl Script {
-    /// Parses a script as it was saved: see [`crate::text::clean`].
+    /// Parses a script as it was saved: see [`crate::support::text::clean`].
     pub fn parse<'a>(saved: impl Into<Cow<'a, [u8]>>) -> Result<Self, Box<Rejected>> {
         let saved = saved.into();
         let (source, (root, errors)) = if saved.len() > MAX_SCRIPT_SIZE {

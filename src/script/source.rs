@@ -4,7 +4,7 @@ use std::borrow::Cow;
 use std::ops::Range;
 
 use super::lexer;
-use crate::text;
+use crate::support::text;
 
 /// A byte range of a [`Source`].
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

@@ -1,7 +1,7 @@
 //! What can be wrong with a script's text, and how that is worded.
 
 use super::{MAX_EXPRESSIONS, MAX_NESTING, MAX_SCRIPT_SIZE, Source, Span};
-use crate::text::shown;
+use crate::support::text::shown;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct SyntaxError {

@@ -8,7 +8,7 @@ use crate::device::{Access, System};
 use crate::package::{self, Package};
 use crate::recovery::Cause;
 use crate::script::MAX_STRING_SIZE;
-use crate::text::{shown, shown_path};
+use crate::support::text::{shown, shown_path};
 
 /// The largest blob that a builtin loads whole, in bytes. Streamed blobs have no limit.
 pub const MAX_BLOB_SIZE: u64 = crate::patch::MAX_SIZE;

@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use super::{Abort, Blob, Failure, Halt, Session, Stop, Value};
 use crate::recovery::Cause;
 use crate::script::{self, CallSite, Host, MAX_STRING_SIZE};
-use crate::text::{as_path, shown};
+use crate::support::text::{as_path, shown};
 
 /// Arguments are evaluated when asked for, each time they are asked for. They count from 0.
 pub struct Call<'c, 's> {

@@ -5,7 +5,7 @@ use std::collections::VecDeque;
 use super::{Abort, Failure};
 use crate::recovery::{Cause, Pipe};
 use crate::script::{Comparison, Source};
-use crate::text::{decimal, shown};
+use crate::support::text::{decimal, shown};
 
 /// Android's code for an abort whose message has none.
 const SCRIPT_FAILURE: u64 = 25;

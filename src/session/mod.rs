@@ -15,12 +15,12 @@ pub use failure::{Abort, Failure, Halt, Outcome, Stop};
 use crate::android::labels::{self, FileContexts};
 use crate::builtins::{Functions, OnFailure};
 use crate::device::{self, System};
-use crate::digest::Sha1;
 use crate::install::Options;
 use crate::package::Package;
 use crate::recovery::{Cause, Pipe, Status};
 use crate::script::{self, CallSite, Comparison, Host, Source, Span};
-use crate::text::shown;
+use crate::support::digest::Sha1;
+use crate::support::text::shown;
 use crate::{blocks, images};
 use journal::Journal;
 

@@ -7,7 +7,7 @@ use super::Name;
 use super::metadata::NAME_SIZE;
 use super::op_list::OP_LIMIT;
 use crate::device;
-use crate::text::{shown, shown_path};
+use crate::support::text::{shown, shown_path};
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {

@@ -8,7 +8,7 @@ use super::metadata::SECTOR;
 use super::{Error, Extent, Location, Name, Super};
 use crate::android::boot_settings;
 use crate::device::{Access, Kind, Mapping, Segment, System};
-use crate::text::shown;
+use crate::support::text::shown;
 
 /// A program that probes new devices holds them open for a moment.
 const BUSY_RETRIES: u32 = 20;

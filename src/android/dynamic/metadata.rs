@@ -4,7 +4,7 @@ use std::fmt;
 use std::ops::Range;
 
 use super::Unfit;
-use crate::text::shown;
+use crate::support::text::shown;
 
 /// Extents count in these, whatever the device's own sector size.
 pub(super) const SECTOR: u64 = 512;

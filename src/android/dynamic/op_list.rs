@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use super::{Error, Name, OpProblem};
-use crate::text;
+use crate::support::text;
 
 /// Real lists have a few dozen.
 pub const OP_LIMIT: usize = 4096;

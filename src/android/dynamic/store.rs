@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use super::{Damage, Device, Error, Geometry, Metadata};
 use crate::android::boot_settings;
 use crate::device::{Access, File, System};
-use crate::text::as_path;
+use crate::support::text::as_path;
 
 /// Which device and slot hold the metadata that this boot uses.
 #[derive(Clone, Debug, PartialEq, Eq)]

@@ -10,7 +10,7 @@ use std::time::SystemTime;
 use sha2::{Digest, Sha256};
 
 use crate::device::{self, File};
-use crate::text::shown_path;
+use crate::support::text::shown_path;
 use layout::{BLOCK, Layout};
 
 /// The kernel's smallest journal takes half of this.

@@ -5,8 +5,8 @@ use std::ops::Range;
 
 use super::parity::read_block;
 use super::{Damage, Error, Parity, Verity, unrepairable};
+use crate::android::hash_tree::BLOCK_SIZE;
 use crate::device::{self, File};
-use crate::hash_tree::BLOCK_SIZE;
 
 /// Contents by block number.
 type Blocks = BTreeMap<u64, Vec<u8>>;

@@ -3,7 +3,7 @@
 use super::BLOCK;
 use super::reed_solomon::ROOT_LIMIT;
 use crate::android::fields::{be32, be64, le32, le64, part, until_nul};
-use crate::hash_tree::{self, HashTree};
+use crate::android::hash_tree::{self, HashTree};
 
 /// The size of Verified Boot 1's verity metadata.
 pub const METADATA_BLOCKS: u64 = 8;

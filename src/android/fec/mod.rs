@@ -11,9 +11,9 @@ use std::path::{Path, PathBuf};
 
 pub use layout::{Damage, Footer, Parity, Verity, parse_vbmeta};
 
+use crate::android::hash_tree::BLOCK_SIZE;
 use crate::device::{self, Access, File, System};
-use crate::hash_tree::BLOCK_SIZE;
-use crate::text::shown_path;
+use crate::support::text::shown_path;
 use image::Image;
 use layout::{METADATA_BLOCKS, metadata_ahead_of_tree};
 use parity::read_block;

@@ -5,8 +5,8 @@
 
 use super::reed_solomon::{LENGTH, Syndromes};
 use super::{BLOCK, Parity};
+use crate::android::hash_tree::BLOCK_SIZE;
 use crate::device::{File, Result};
-use crate::hash_tree::BLOCK_SIZE;
 
 /// A block that the medium cannot read is damage like any other, and comes back as junk.
 pub fn read_block(file: &File, block: u64) -> Result<Vec<u8>> {

@@ -11,7 +11,7 @@ use std::path::Path;
 use nix::errno::Errno;
 
 use crate::device::{self, Context, System};
-use crate::text::shown;
+use crate::support::text::shown;
 use pattern::Pattern;
 
 const ATTRIBUTE: &CStr = c"security.selinux";

@@ -4,7 +4,7 @@ use std::sync::OnceLock;
 
 use regex_lite::{Regex, RegexBuilder};
 
-use crate::text::shown;
+use crate::support::text::shown;
 
 /// The characters that put a rule in the weaker class, unless escaped.
 const SPECIAL: &str = ".^$?*+|[({";

@@ -1,7 +1,7 @@
 //! The text form of `file_contexts`.
 
 use super::{Damage, RULE_LIMIT, Rule};
-use crate::text;
+use crate::support::text;
 
 pub fn parse(bytes: &[u8]) -> (Vec<Rule>, Vec<Damage>) {
     let (mut rules, mut damage) = (Vec::new(), Vec::new());

@@ -8,7 +8,7 @@ pub use area::{Damage, find_in_area};
 pub use service::{Error, reboot};
 
 use crate::device::System;
-use crate::text;
+use crate::support::text;
 
 /// The files that recovery's own init loads.
 const RECOVERY_FILES: &[&str] = &["/default.prop", "/prop.default"];

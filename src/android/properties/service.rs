@@ -7,7 +7,7 @@ use std::time::Duration;
 use super::area::{NAME_ROOM, VALUE_ROOM};
 use super::get;
 use crate::device::{System, reason};
-use crate::text::shown;
+use crate::support::text::shown;
 
 const SOCKET: &str = "/dev/socket/property_service";
 /// The newest inits also listen here, where requests do not queue behind ordinary ones.

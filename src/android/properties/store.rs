@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use super::area::{self, Damage};
 use crate::device::{self, Access, Context, File, Kind, System};
-use crate::text::{shown, shown_path};
+use crate::support::text::{shown, shown_path};
 
 /// The real name, then those that TWRP and CWM give it while they run an old updater.
 const PATHS: [&str; 3] = [

@@ -6,7 +6,7 @@
 use std::alloc::{GlobalAlloc, Layout, System};
 use std::sync::Mutex;
 
-use crate::parallel::lock;
+use crate::support::parallel::lock;
 
 const SMALLEST: usize = 8 << 10;
 const LARGEST: usize = 4 << 20;

@@ -11,7 +11,7 @@ use nix::sys::stat::{Mode, SFlag, major, minor, mknod};
 use nix::{libc, request_code_readwrite};
 
 use crate::device::{Mapping, Segment};
-use crate::text::as_path;
+use crate::support::text::as_path;
 
 const CONTROL_NODES: [&str; 2] = ["/dev/device-mapper", "/dev/mapper/control"];
 const UUID_LINKS: &str = "/dev/block/mapper/by-uuid";

@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use crate::device::Mounted;
-use crate::text::as_path;
+use crate::support::text::as_path;
 
 pub fn parse(table: &[u8]) -> Vec<Mounted> {
     let lines = table.split(|&byte| byte == b'\n');

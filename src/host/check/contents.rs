@@ -10,7 +10,7 @@ use crate::device;
 use crate::host::pack::folder::Listing;
 use crate::host::terminal::progress_bar;
 use crate::package::{self, Method, Package, normal_name};
-use crate::text::{as_path, shown, shown_path};
+use crate::support::text::{as_path, shown, shown_path};
 
 pub struct Contents {
     store: Store,

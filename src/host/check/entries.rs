@@ -4,7 +4,7 @@ use super::calls::{Call, Use};
 use super::contents::Contents;
 use super::report::{Diagnostic, Report, Severity};
 use crate::package::{Error, normal_name};
-use crate::text::shown;
+use crate::support::text::shown;
 
 /// Looking for a near name takes a pass over all names, so it is done for the first few only.
 const MAX_SUGGESTIONS: usize = 50;

@@ -7,7 +7,7 @@ use super::report::{Diagnostic, Report};
 use super::{Target, stock};
 use crate::builtins::Functions;
 use crate::builtins::numbers::c_integer;
-use crate::text::shown;
+use crate::support::text::shown;
 
 pub fn check(
     script: &Parsed,

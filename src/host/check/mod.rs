@@ -24,7 +24,7 @@ use super::terminal;
 use crate::device::{self, Linux};
 use crate::package::{Package, normal_name};
 use crate::script::MAX_SCRIPT_SIZE;
-use crate::text::{as_path, shown_path};
+use crate::support::text::{as_path, shown_path};
 use calls::Parsed;
 use contents::Contents;
 use program::Arch;

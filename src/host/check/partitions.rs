@@ -11,10 +11,10 @@ use crate::android::dynamic::{
     self, Device, Geometry, Group, Metadata, Name, Op, OpList, Placement,
 };
 use crate::blocks::{BLOCK, TransferList};
-use crate::compression;
 use crate::host::terminal::progress_bar;
 use crate::package::normal_name;
-use crate::text::shown;
+use crate::support::compression;
+use crate::support::text::shown;
 
 const USUAL_OP_LIST: &[u8] = b"dynamic_partitions_op_list";
 const MAX_OP_LIST_SIZE: u64 = 1 << 20;

@@ -5,7 +5,7 @@ use std::fmt::Display;
 use std::ops::Range;
 use std::path::Path;
 
-use crate::text::{self, shown_path};
+use crate::support::text::{self, shown_path};
 
 /// The most errors, and the most warnings, that are listed. The rest are only counted.
 const MAX_LISTED: usize = 1000;

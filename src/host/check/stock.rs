@@ -9,7 +9,7 @@ use super::report::{Diagnostic, Place, Report};
 use crate::blocks::TransferList;
 use crate::blocks::list::Content;
 use crate::builtins::{Era, Form, Functions};
-use crate::text::{self, shown};
+use crate::support::text::{self, shown};
 
 /// Android's version, times ten.
 #[derive(Clone, Copy, Debug)]

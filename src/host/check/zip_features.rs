@@ -14,7 +14,7 @@ use super::report::{Diagnostic, Report};
 use super::stock::{Version, between, since};
 use crate::builtins::Era;
 use crate::package::normal_name;
-use crate::text::shown;
+use crate::support::text::shown;
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Feature {

@@ -23,7 +23,7 @@ use crate::package::Package;
 use crate::recovery::{Pipe, Status};
 use crate::script::Script;
 use crate::session::Session;
-use crate::text::shown_path;
+use crate::support::text::shown_path;
 use output::Output;
 use progress::Progress;
 use walk::{Findings, Walk};

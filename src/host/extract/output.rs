@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, bail};
 use tempfile::TempDir;
 
-use crate::text::shown_path;
+use crate::support::text::shown_path;
 
 pub struct Output {
     folder: PathBuf,

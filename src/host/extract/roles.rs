@@ -6,7 +6,7 @@ use crate::host::simulation::partition_name;
 use crate::host::simulation::survey::{blob_entry, constant, patched_partition};
 use crate::images::Name;
 use crate::script::Expr;
-use crate::text::as_path;
+use crate::support::text::as_path;
 
 pub enum Role {
     /// It gives the same on any phone, if its arguments do.

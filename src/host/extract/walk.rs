@@ -15,7 +15,7 @@ use crate::host::screen::Shared;
 use crate::host::simulation::survey::constant;
 use crate::script::{self, Comparison, Expr, Host, Kind, Link, Operator, Source, Span};
 use crate::session::{Abort, Halt, Session, Value};
-use crate::text::{as_path, shown};
+use crate::support::text::{as_path, shown};
 
 const MAX_NOTES: usize = 200;
 

@@ -15,7 +15,7 @@ use zip::{CompressionMethod, DateTime, ZipWriter};
 use crate::device::parent_of;
 use crate::host::image::Image;
 use crate::host::terminal::progress_bar;
-use crate::text::{shown, shown_path};
+use crate::support::text::{shown, shown_path};
 
 /// How the name of a zip that is still being written starts.
 pub const UNFINISHED_PREFIX: &str = ".edify-pack-";

@@ -11,7 +11,7 @@ use anyhow::{Context, Result, bail, ensure};
 use super::archive::{Content, Entries, Entry, UNFINISHED_PREFIX};
 use crate::host::terminal::remark;
 use crate::package::MAX_ENTRIES;
-use crate::text::shown_path;
+use crate::support::text::shown_path;
 
 /// What version control and file managers leave in folders.
 const CLUTTER: [&str; 3] = [".git", ".DS_Store", "__MACOSX"];
@@ -104,7 +104,7 @@ pub(super) fn entries(root: &Path, zip: &Path, key: Option<&Path>) -> Result<Ent
     let (root, key) = (root.canonicalize()?, key.map(fs::canonicalize).transpose()?);
     let mut entries = Entries::new();
     for (name, member) in listing {
-        let shown = crate::text::shown(&name);
+        let shown = crate::support::text::shown(&name);
         if member.path == zip {
             continue;
         }

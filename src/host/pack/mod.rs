@@ -17,7 +17,7 @@ use super::{check, terminal};
 use crate::device::{Linux, System};
 use crate::package::{SCRIPT_ENTRY, UPDATER_ENTRY};
 use crate::script::MAX_SCRIPT_SIZE;
-use crate::text::shown_path;
+use crate::support::text::shown_path;
 use archive::{Content, Destination, Entries};
 use signature::Signer;
 

@@ -15,7 +15,7 @@ use sha2::Digest;
 
 use crate::device::{Linux, System};
 use crate::host::terminal::{progress_bar, remark};
-use crate::text::shown_path;
+use crate::support::text::shown_path;
 
 const MAX_FILE_SIZE: usize = 1 << 20;
 const END_RECORD: &[u8] = b"PK\x05\x06";
@@ -159,7 +159,7 @@ fn private_key(saved: &[u8]) -> Option<PrivateKey> {
 
 /// The first block with this label. A file may hold other blocks and text too.
 fn from_pem(saved: &[u8], label: &str) -> Option<Vec<u8>> {
-    let text = String::from_utf8_lossy(&crate::text::clean(saved)).into_owned();
+    let text = String::from_utf8_lossy(&crate::support::text::clean(saved)).into_owned();
     let block = &text[text.find(&format!("-----BEGIN {label}-----"))?..];
     let end = format!("-----END {label}-----");
     let block = &block[..block.find(&end)? + end.len()];

@@ -7,7 +7,7 @@ use anyhow::{Result, bail};
 use super::archive::{Content, Entry};
 use crate::device::{Linux, System};
 use crate::host::check::program::{self, Arch, Program};
-use crate::text::shown_path;
+use crate::support::text::shown_path;
 
 const DEFAULT_ARCH: Arch = Arch::Aarch64;
 

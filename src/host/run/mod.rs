@@ -18,7 +18,7 @@ use crate::install::{Options, install};
 use crate::package::Package;
 use crate::recovery::Pipe;
 use crate::script::Script;
-use crate::text::{shown, shown_path};
+use crate::support::text::{shown, shown_path};
 
 const EXAMPLES: &str = "\
 Examples:

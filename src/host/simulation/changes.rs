@@ -8,9 +8,9 @@ use super::files::kind_of;
 use super::records::Attributes;
 use super::{FILES, Partition, Simulation, tree};
 use crate::device::Kind;
-use crate::digest::{Hasher, Sha1};
-use crate::parallel::lock;
-use crate::text::shown_path;
+use crate::support::digest::{Hasher, Sha1};
+use crate::support::parallel::lock;
+use crate::support::text::shown_path;
 
 pub struct Change {
     /// "added", "changed" or "removed".

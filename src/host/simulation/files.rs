@@ -15,8 +15,8 @@ use super::nodes::{Node, node};
 use super::records::{Attributes, Sizing};
 use super::tree::{is_kernel_setting, open_plain, replace_file};
 use crate::device::{Access, Files, Kind, Linux, Metadata, Storage, System};
-use crate::parallel::lock;
-use crate::text::shown_path;
+use crate::support::parallel::lock;
+use crate::support::text::shown_path;
 
 /// Syncing is left out: no power cut is simulated, and it would only cost time.
 enum Opened {

@@ -8,7 +8,7 @@ use nix::errno::Errno;
 
 use super::{Partition, Simulation};
 use crate::device::{Access, Flash, Storage};
-use crate::text::decimal;
+use crate::support::text::decimal;
 
 /// Images are padded to whole blocks, and boot images come in pages of this size.
 const ERASE_BLOCK: u64 = 2048;

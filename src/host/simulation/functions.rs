@@ -7,7 +7,7 @@ use crate::android::properties;
 use crate::builtins::Functions;
 use crate::package::{FUNCTIONS_FOLDER, Package};
 use crate::session::{Call, Failure, Outcome, Value};
-use crate::text::shown;
+use crate::support::text::shown;
 
 impl Simulation {
     /// The builtins, with the user's answers for vendor functions.

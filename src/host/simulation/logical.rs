@@ -11,9 +11,9 @@ use crate::android::dynamic::{
     self, DEFAULT_GROUP, Device, Geometry, Group, Metadata, Name, Op, OpList, Placement,
 };
 use crate::device::Context;
-use crate::parallel::lock;
 use crate::session::{Call, Failure, Outcome, Value};
-use crate::text::shown;
+use crate::support::parallel::lock;
+use crate::support::text::shown;
 
 fn image_name(name: &[u8]) -> Result<String, Failure> {
     plain_name(name).ok_or_else(|| Failure::new(format!("{} cannot name an image", shown(name))))

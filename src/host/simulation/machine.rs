@@ -13,8 +13,8 @@ use nix::mount::MsFlags;
 use super::nodes::{Node, TOOLS, node};
 use super::{Partition, Simulation};
 use crate::device::{Exit, Files, Flash, Kind, Machine, Mount, Mounted, Program, System};
-use crate::parallel::lock;
-use crate::text::{shown, shown_path};
+use crate::support::parallel::lock;
+use crate::support::text::{shown, shown_path};
 
 impl Simulation {
     fn partition_at(&self, path: &Path) -> Option<Arc<Partition>> {

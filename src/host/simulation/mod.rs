@@ -30,8 +30,8 @@ pub use partition::Partition;
 pub use setup::{Facts, read_package};
 
 use crate::device::{Files, Mounted, System};
-use crate::parallel::lock;
-use crate::text::shown_path;
+use crate::support::parallel::lock;
+use crate::support::text::shown_path;
 use records::{Records, Sizing};
 use survey::Survey;
 
@@ -105,7 +105,7 @@ impl Simulation {
             this: this.clone(),
             properties: [
                 &settings.facts.as_prop_file()[..],
-                &crate::text::clean(&saved),
+                &crate::support::text::clean(&saved),
             ]
             .concat(),
             settings,

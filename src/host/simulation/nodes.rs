@@ -3,7 +3,7 @@
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
-use crate::text::as_path;
+use crate::support::text::as_path;
 
 /// Where the script finds its own zip.
 pub const PACKAGE: &str = "/package.zip";

@@ -13,7 +13,7 @@ use nix::fcntl::{FallocateFlags, fallocate};
 use super::tree::{open_plain, replace_file};
 use crate::device::{Access, Storage};
 use crate::host::image::Image;
-use crate::parallel::{PIECE, lock};
+use crate::support::parallel::{PIECE, lock};
 
 /// The size that a partition of unknown size shows to a writer. Phones' are far smaller.
 pub const ROOM: u64 = 1 << 40;

@@ -5,7 +5,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 
 use super::nodes::plain_name;
-use crate::text::{self, as_path};
+use crate::support::text::{self, as_path};
 
 const HEADING: &str = "edify-device";
 const VERSION: u64 = 1;

@@ -9,7 +9,7 @@ use crate::blocks::{BLOCK, BlockSet, RangeSet, TransferList};
 use crate::images::Name;
 use crate::package::Package;
 use crate::script::{Expr, Kind, Operator, Script, Source};
-use crate::text::{as_path, shown};
+use crate::support::text::{as_path, shown};
 
 /// Maps are keyed by a partition's name in lower case.
 #[derive(Clone, Default)]

@@ -12,8 +12,8 @@ use nix::libc;
 use super::nodes::{Node, node};
 use super::{FILES, Simulation};
 use crate::device::parent_of;
-use crate::parallel::lock;
-use crate::text::shown_path;
+use crate::support::parallel::lock;
+use crate::support::text::shown_path;
 
 /// Linux's own limits.
 const MAX_LINKS: usize = 40;

@@ -25,8 +25,8 @@ use crate::blocks::{BLOCK, RangeSet, in_bytes};
 use crate::host::image::Image;
 use crate::host::terminal::remark;
 use crate::package::SCRIPT_ENTRY;
-use crate::parallel::Resources;
-use crate::text::{shown, shown_path};
+use crate::support::parallel::Resources;
+use crate::support::text::{shown, shown_path};
 
 #[derive(clap::Args)]
 #[group(id = "ota", conflicts_with = "folder")]

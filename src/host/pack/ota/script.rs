@@ -3,7 +3,7 @@
 //! Each check also passes on a half-updated or finished partition, so the script can be run again.
 
 use crate::blocks::RangeSet;
-use crate::digest::Sha1;
+use crate::support::digest::Sha1;
 
 /// The update of one partition. Its entries are named after it.
 pub struct Step {

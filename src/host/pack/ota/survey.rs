@@ -5,11 +5,11 @@ use anyhow::Result;
 use super::similar::{self, Index};
 use super::{block_count, read_blocks, resources};
 use crate::blocks::{BLOCK, RangeSet};
-use crate::digest::Sha1;
 use crate::host::image::Image;
 use crate::host::terminal::progress_bar;
-use crate::parallel;
-use crate::text::shown_path;
+use crate::support::digest::Sha1;
+use crate::support::parallel;
+use crate::support::text::shown_path;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Fate {

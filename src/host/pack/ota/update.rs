@@ -12,12 +12,12 @@ use super::survey::{self, Fate, Source};
 use super::writer::{self, List, Material};
 use super::{block_count, delta, order, read_blocks, resources, similar};
 use crate::blocks::{BLOCK, BlockSet, RangeSet, TransferList, first_irregular_line};
-use crate::digest::{Hasher, Sha1};
 use crate::host::image::Image;
 use crate::host::pack::archive::{Content, Destination, Entries, Entry};
 use crate::host::terminal::progress_bar;
-use crate::parallel;
-use crate::text::shown_path;
+use crate::support::digest::{Hasher, Sha1};
+use crate::support::parallel;
+use crate::support::text::shown_path;
 
 /// The most blocks that a transfer writes. It reads at most twice as many.
 const MAX_TRANSFER_BLOCKS: u64 = 1024;

@@ -12,10 +12,10 @@ use super::draft::Transfer;
 use super::order::Schedule;
 use super::read_blocks;
 use crate::blocks::{BLOCK, RangeSet};
-use crate::digest::Sha1;
 use crate::host::image::Image;
 use crate::host::terminal::progress_bar;
-use crate::text::shown_path;
+use crate::support::digest::Sha1;
+use crate::support::text::shown_path;
 
 /// The most blocks in a `new` or `zero`. Stock syncs and moves the progress bar after each.
 const FILL_BLOCKS: u64 = 1024;

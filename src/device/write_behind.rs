@@ -6,7 +6,7 @@ use std::sync::mpsc::{self, SyncSender};
 use std::thread;
 
 use crate::device::{Error, Result};
-use crate::parallel::{Resources, lock};
+use crate::support::parallel::{Resources, lock};
 
 /// A sync starts after about this many bytes.
 const INTERVAL: u64 = 16 << 20;

@@ -5,8 +5,6 @@ use std::io::{self, Read};
 use std::sync::{Condvar, Mutex, MutexGuard, PoisonError};
 use std::thread;
 
-use crate::device::System;
-
 /// How much of the machine a job may use.
 #[derive(Clone, Copy, Debug)]
 pub struct Resources {
@@ -14,29 +12,6 @@ pub struct Resources {
     pub threads: usize,
     /// Bytes that work in flight may hold. One job may be larger, and then runs alone.
     pub memory: u64,
-}
-
-impl Resources {
-    /// A thread for each core, and a sixteenth of the available memory up to 32 MiB.
-    pub fn detect(system: &dyn System) -> Self {
-        let memory = available_memory(system).map_or(u64::MAX, |available| available / 16);
-        let memory = memory.clamp(2 << 20, 32 << 20);
-        let cores = thread::available_parallelism().map_or(1, usize::from);
-        // A patching thread needs a few MiB for its decoders, whatever the job.
-        let threads = cores.min(8).min((memory >> 21) as usize);
-        Self { threads, memory }
-    }
-}
-
-fn available_memory(system: &dyn System) -> Option<u64> {
-    let table = String::from_utf8(system.read("/proc/meminfo", 1 << 16).ok()?).ok()?;
-    let kibibytes = |key: &str| -> Option<u64> {
-        let value = table.lines().find_map(|line| line.strip_prefix(key))?;
-        value.split_whitespace().next()?.parse().ok()
-    };
-    // Kernels before 3.14 do not estimate what is available.
-    let available = kibibytes("MemAvailable:").or_else(|| kibibytes("MemFree:"))?;
-    available.checked_mul(1024)
 }
 
 /// A panic aborts the updater, so a poisoned lock is only ever seen by a failing test.

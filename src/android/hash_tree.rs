@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use sha2::Digest;
 
-use crate::text::shown;
+use crate::support::text::shown;
 
 /// The size of both data blocks and tree blocks.
 pub const BLOCK_SIZE: usize = 4096;
