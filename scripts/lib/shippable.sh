@@ -1,7 +1,7 @@
 # shellcheck shell=bash
 # What an update-binary must satisfy before it goes into a package.
 
-MAX_UPDATER_BYTES=$((2 * 1024 * 1024))
+MAX_UPDATER_BYTES=$((2560 * 1024))
 
 # Prints each reason why FILE must not be shipped, and fails if there is one.
 check_shippable() {

@@ -31,11 +31,11 @@ test_checks_refuse_legacy_property_triggers() {
 
 test_checks_refuse_large_and_dynamic_binaries() {
   judge 0 ''
-  truncate -s 2M program
+  truncate -s 2560K program
   check_shippable program
   truncate -s +1 program
   expect_status 1 check_shippable program
-  expect_text screen 'program is 2097153 bytes, over the limit of 2097152'
+  expect_text screen 'program is 2621441 bytes, over the limit of 2621440'
 
   echo 'int main(void) {}' | cc -xc - -o dynamic
   expect_status 1 check_shippable dynamic
