@@ -2,38 +2,15 @@
 
 use std::ffi::OsString;
 use std::io::{self, Write};
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
-use crate::blocks::Tuning;
 use crate::builtins::Functions;
 use crate::device::{self, Linux, System};
 use crate::package::Package;
 use crate::recovery::{Invocation, Pipe, Status, USAGE, UsageError};
 use crate::script::{self, MAX_SCRIPT_SIZE, Script};
+pub use crate::session::Options;
 use crate::session::Session;
-use crate::support::parallel::Resources;
-
-#[derive(Clone, Debug)]
-#[non_exhaustive]
-pub struct Options {
-    /// A zip, or `@` and a block map.
-    pub package: PathBuf,
-    pub is_retry: bool,
-    pub resources: Resources,
-    pub tuning: Tuning,
-}
-
-impl Options {
-    /// A first attempt that uses what the machine has.
-    pub fn new(system: &dyn System, package: impl Into<PathBuf>) -> Self {
-        Self {
-            package: package.into(),
-            is_retry: false,
-            resources: Resources::detect(system),
-            tuning: Tuning::default(),
-        }
-    }
-}
 
 /// Installs a package. Whatever goes wrong is said through the pipe.
 pub fn install(
@@ -124,6 +101,7 @@ fn run(arguments: &[OsString], functions: &Functions) -> Result<Status, UsageErr
     let invocation = Invocation::parse(arguments)?;
     let out = device::inherited_pipe(invocation.pipe)
         .map_err(|_| UsageError::Pipe(arguments[2].clone()))?;
+    prepare_last_words(out, &invocation);
     let mut pipe = Pipe::new(Box::new(out), invocation.api, invocation.needs_line_ends);
     let options = Options {
         is_retry: invocation.is_retry,
@@ -135,6 +113,25 @@ fn run(arguments: &[OsString], functions: &Functions) -> Result<Status, UsageErr
         options.resources
     );
     Ok(install(&Linux, &options, functions, &mut pipe))
+}
+
+/// Makes sure that neither a lack of memory nor a bug ends the install without a word.
+fn prepare_last_words(out: &'static std::fs::File, invocation: &Invocation) {
+    const ADVICE: &str = "The install is unfinished: do not reboot before one has succeeded.";
+    let (api, needs_line_ends) = (invocation.api, invocation.needs_line_ends);
+    let line_end = if needs_line_ends { "ui_print\n" } else { "" };
+    let lines = ["Error: not enough memory. The updater had to stop.", ADVICE];
+    let commands = lines.map(|line| format!("ui_print {line}\n{line_end}"));
+    device::say_on_abort(
+        invocation.pipe,
+        commands.concat().into(),
+        Status::Aborted as u8,
+    );
+    std::panic::set_hook(Box::new(move |panic| {
+        let mut pipe = Pipe::new(Box::new(out), api, needs_line_ends);
+        pipe.print(format!("Error: the updater {panic}\n{ADVICE}"));
+        std::process::exit(Status::Aborted as i32);
+    }));
 }
 
 /// Says what is wrong with the command line, on the screen too if it names a pipe.

@@ -5,9 +5,10 @@ pub mod bootloader_message;
 pub mod dynamic;
 pub mod ext4;
 pub mod fec;
-mod fields;
+pub(crate) mod fields;
 pub mod hash_tree;
 pub mod labels;
+pub(crate) mod programs;
 pub mod properties;
 
 use std::path::Path;

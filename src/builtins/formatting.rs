@@ -2,18 +2,16 @@
 
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStringExt;
-use std::path::Path;
 
-use super::machine::{find_programs, run};
 use super::mounts::{locate, mount_of};
 use super::numbers::integer;
 use super::{Builtin, Family, Form, OnFailure};
-use crate::android::ext4;
-use crate::device::{Access, Exit};
+use crate::device::Access;
 use crate::images::flash;
+use crate::images::format::{Filesystem, Order};
 use crate::recovery::Cause;
-use crate::session::{Call, Failure, Outcome, Session, Value};
-use crate::support::text::{as_path, shown, shown_path};
+use crate::session::{Call, Failure, Outcome, Value};
+use crate::support::text::{as_path, decimal, shown, shown_path};
 
 pub const FAMILY: Family = Family {
     title: "Formatting",
@@ -27,7 +25,7 @@ pub const FAMILY: Family = Family {
                 Form::since(41, "filesystem, partition_type, location, size, point"),
             ],
             summary: "Makes an empty ext2, ext3, ext4, f2fs or vfat filesystem, or erases an `MTD` partition, and gives the location. Size 0 is the whole partition, and a negative size leaves that many bytes at its end. In the oldest form the type is `MTD` or `MMC` (ext3). An unknown filesystem aborts.",
-            differences: "uses the programs of any era's recovery, else those in `PATH`, and makes ext4 by itself where there are none. Refuses a mounted partition.",
+            differences: "[checks the result](android-formats.md#format), spares the partition's end, and labels the root. Makes ext4 by itself where the recovery's programs cannot be relied on. Refuses a mounted partition.",
             on_failure: OnFailure::False,
             run: format,
         },
@@ -43,141 +41,12 @@ pub const FAMILY: Family = Family {
             name: "wipe_block_device",
             forms: &[Form::since(50, "device, length")],
             summary: "Discards the device's first bytes, and gives `\"t\"`.",
-            differences: "writes zeros where the device cannot discard, and always over the first MiB, since a discard may leave data readable.",
+            differences: "writes zeros where the device cannot or [may not](protocol.md#settings) discard, and always over the first MiB, since a discard may leave data readable.",
             on_failure: OnFailure::False,
             run: wipe_block_device,
         },
     ],
 };
-
-/// Runs the first of these programs that starts. Returns false if there is none.
-fn run_tool(
-    session: &Session<'_>,
-    names: &[&str],
-    arguments: &[OsString],
-) -> Result<bool, Failure> {
-    for path in find_programs(session, names) {
-        match run(session, &path, arguments, true) {
-            // A mount over /system can put another build's programs in place of the recovery's.
-            Err(error) => log::warn!("{error}"),
-            Ok(exit) => return judge(&path, &exit).map(|()| true),
-        }
-    }
-    Ok(false)
-}
-
-fn judge(program: &Path, exit: &Exit) -> Result<(), Failure> {
-    let output = [&exit.stdout[..], &exit.stderr].join(&b'\n');
-    log::info!("{}", String::from_utf8_lossy(output.trim_ascii()));
-    if exit.wait_status == 0 {
-        return Ok(());
-    }
-    let lines = output.split(|&byte| byte == b'\n').map(<[u8]>::trim_ascii);
-    let mut last_words: Vec<String> = lines
-        .rev()
-        .filter(|line| !line.is_empty())
-        .take(2)
-        .map(shown)
-        .collect();
-    last_words.push(format!("{} {}", shown_path(program), exit.describe()));
-    last_words.reverse();
-    Err(Failure::new(last_words.join("\n")))
-}
-
-/// A filesystem to make.
-struct Order<'a> {
-    session: &'a Session<'a>,
-    device: &'a Path,
-    size: u64,
-    /// Where it will be mounted, which decides its root's label.
-    point: Option<&'a Path>,
-}
-
-impl Order<'_> {
-    /// Runs a tool as `TOOL OPTIONS DEVICE [COUNT]`.
-    fn run(&self, names: &[&str], options: &[&str], count: Option<u64>) -> Result<bool, Failure> {
-        let mut arguments: Vec<OsString> = options.iter().map(OsString::from).collect();
-        arguments.push(self.device.into());
-        arguments.extend(count.map(|count| count.to_string().into()));
-        run_tool(self.session, names, &arguments)
-    }
-
-    fn point(&self) -> Option<&str> {
-        self.point?.to_str()
-    }
-
-    fn ext(&self, filesystem: &str) -> Result<bool, Failure> {
-        let options = ["-F", "-t", filesystem, "-b", "4096"];
-        if self.run(
-            &["mke2fs", "mke2fs_static"],
-            &options,
-            Some(self.size / 4096),
-        )? {
-            if let Some(point) = self.point() {
-                self.run(
-                    &["e2fsdroid", "e2fsdroid_static"],
-                    &["-e", "-a", point],
-                    None,
-                )?;
-            }
-            return Ok(true);
-        }
-        if filesystem != "ext4" {
-            return Ok(false);
-        }
-        let size = (self.size / 4096 * 4096).to_string();
-        let mut options = vec!["-l", &size];
-        if let Some(point) = self
-            .point()
-            .filter(|_| self.session.system.kind("/file_contexts").is_some())
-        {
-            options.extend(["-S", "/file_contexts", "-a", point]);
-        }
-        if !self.run(&["make_ext4fs"], &options, None)? {
-            let label = self
-                .point
-                .and_then(|point| self.session.file_contexts().lookup(point));
-            ext4::format(
-                &self.session.system.open(self.device, Access::Update)?,
-                self.size,
-                label,
-            )?;
-        }
-        Ok(true)
-    }
-
-    fn f2fs(&self) -> Result<bool, Failure> {
-        // Each era's program refuses the options that came after it. Only old ones overwrite without -f.
-        let eras: [&[&str]; 3] = [
-            &["-f", "-g", "android", "-w", "512"],
-            &["-f", "-O", "encrypt"],
-            &[],
-        ];
-        let mut attempts = eras
-            .into_iter()
-            .map(|options| self.run(&["make_f2fs", "mkfs.f2fs"], options, Some(self.size / 512)));
-        let first = attempts.next().unwrap_or(Ok(false));
-        if !first.or_else(|failure| attempts.find_map(Result::ok).ok_or(failure))? {
-            return Ok(false);
-        }
-        if let Some(point) = self.point() {
-            self.run(&["sload_f2fs", "sload.f2fs"], &["-t", point], None)?;
-        }
-        Ok(true)
-    }
-
-    fn vfat(&self) -> Result<bool, Failure> {
-        Ok(self.run(
-            &["mkfs.vfat", "mkfs.fat", "mkdosfs"],
-            &["-I"],
-            Some(self.size / 1024),
-        )? || self.run(
-            &["newfs_msdos"],
-            &["-s", &(self.size / 512).to_string()],
-            None,
-        )?)
-    }
-}
 
 fn format(call: &mut Call<'_, '_>) -> Outcome {
     let (filesystem, next) = match call.count() {
@@ -199,28 +68,17 @@ fn format(call: &mut Call<'_, '_>) -> Outcome {
         None
     };
     let (session, system) = (&*call.session, call.session.system);
-    let make: fn(&Order<'_>) -> Result<bool, Failure> = match (&partition_type[..], &filesystem[..])
-    {
-        (b"MTD", _) => |_| Ok(true),
-        (other, _) if call.count() == 2 && other != b"MMC" && other != b"EMMC" => {
-            return Err(call.bad_argument(format!(
-                "expected the type MTD or MMC, found \"{}\"",
-                shown(other)
-            )));
+    if call.count() == 2 && !matches!(&partition_type[..], b"MTD" | b"MMC" | b"EMMC") {
+        let found = shown(partition_type);
+        return Err(call.bad_argument(format!("expected the type MTD or MMC, found \"{found}\"")));
+    }
+    let filesystem = match Filesystem::named(&filesystem) {
+        _ if partition_type == b"MTD" => None,
+        None => {
+            let problem = format!("the filesystem {} is not supported", shown(filesystem));
+            return Err(call.halt(problem, None).into());
         }
-        (_, b"ext2") => |order| order.ext("ext2"),
-        (_, b"ext3") => |order| order.ext("ext3"),
-        (_, b"ext4") => |order| order.ext("ext4"),
-        (_, b"f2fs") => |order| order.f2fs(),
-        (_, b"vfat") => |order| order.vfat(),
-        (_, other) => {
-            return Err(call
-                .halt(
-                    format!("the filesystem {} is not supported", shown(other)),
-                    None,
-                )
-                .into());
-        }
+        known => known,
     };
     let device = locate(system, &partition_type, &location)?;
     if let Some(mounted) = mount_of(system, &device) {
@@ -229,36 +87,27 @@ fn format(call: &mut Call<'_, '_>) -> Outcome {
             Failure::new(format!("{device} is mounted on {point}: unmount it first")).into(),
         );
     }
-    if partition_type == b"MTD" {
+    let Some(filesystem) = filesystem else {
         flash::Partition::open(system, &location)?.erase()?;
         return Ok(Value::Text(location));
-    }
-    let available = system.open(&device, Access::Update)?.size()?;
-    let wanted = if size > 0 {
-        Some(size.unsigned_abs())
-    } else {
-        available.checked_add_signed(size)
     };
-    // The programs take a count of 0 to mean the whole device.
-    let size = wanted
-        .filter(|wanted| (4096..=available).contains(wanted))
-        .ok_or_else(|| {
-            Failure::new(format!(
-                "the size {size} does not suit {}, which has {available} bytes",
-                shown_path(&device)
-            ))
-        })?;
-    if !make(&Order {
-        session,
+    let api_level = session.property(b"ro.build.version.sdk");
+    let order = Order {
+        programs: session.programs(),
+        filesystem,
         device: &device,
         size,
         point: point.as_deref(),
-    })? {
-        return Err(Failure::new(format!(
-            "this recovery has no program that makes {}",
-            shown(filesystem)
-        ))
-        .into());
+        root_label: point
+            .as_deref()
+            .and_then(|point| session.file_contexts().lookup(point)),
+        may_discard: session.may_discard,
+        api_level: api_level.as_deref().and_then(decimal),
+    };
+    if let Some(error) = order.make()? {
+        let device = shown_path(device);
+        let warning = format!("Warning: the root of {device} has no SELinux label: {error}");
+        call.session.pipe.print(warning);
     }
     Ok(Value::Text(location))
 }
@@ -269,9 +118,8 @@ fn tune2fs(call: &mut Call<'_, '_>) -> Outcome {
         .into_iter()
         .map(OsString::from_vec)
         .collect();
-    if !run_tool(call.session, &["tune2fs"], &arguments)? {
-        return Err(Failure::new("this recovery has no tune2fs program").into());
-    }
+    let ran = call.session.programs().run_first(&["tune2fs"], &arguments);
+    ran.ok_or_else(|| Failure::new("this recovery has no tune2fs program"))??;
     Ok(Value::truth(true))
 }
 

@@ -1,15 +1,13 @@
 //! Properties and programs.
 
-use std::ffi::{OsStr, OsString};
+use std::ffi::OsString;
 use std::os::unix::ffi::OsStringExt;
-use std::path::{Path, PathBuf};
 
 use super::{Builtin, Family, Form, OnFailure};
 use crate::android::{boot_settings, properties};
-use crate::device::{self, Context, Exit, Kind, Program};
 use crate::recovery::Cause;
 use crate::script::MAX_STRING_SIZE;
-use crate::session::{Call, Failure, Outcome, Session, Value};
+use crate::session::{Call, Failure, Outcome, Value};
 use crate::support::text::{as_path, shown, shown_path};
 
 pub const FAMILY: Family = Family {
@@ -68,9 +66,7 @@ pub const FAMILY: Family = Family {
 
 fn getprop(call: &mut Call<'_, '_>) -> Outcome {
     let key = call.text(0)?;
-    Ok(Value::Text(
-        properties::get(call.session.system, &key).unwrap_or_default(),
-    ))
+    Ok(Value::Text(call.property(&key)))
 }
 
 fn file_getprop(call: &mut Call<'_, '_>) -> Outcome {
@@ -88,7 +84,7 @@ fn get_device_compatible(call: &mut Call<'_, '_>) -> Outcome {
             .unwrap_or(name)
     }
     let wanted = call.text(0)?;
-    let device = properties::get(call.session.system, b"ro.product.device").unwrap_or_default();
+    let device = call.property(b"ro.product.device");
     if !device.is_empty() && base(&wanted) == base(&device) {
         return Ok(Value::text("OK"));
     }
@@ -111,7 +107,7 @@ fn run_program(call: &mut Call<'_, '_>) -> Outcome {
         .into_iter()
         .map(OsString::from_vec)
         .collect();
-    let status = match run(call.session, &path, &arguments, false) {
+    let status = match call.session.programs().run(&path, &arguments, false) {
         Ok(exit) if exit.wait_status == 0 => 0,
         Ok(exit) => {
             // Scripts mount, unmount and probe with programs that they expect may fail.
@@ -136,39 +132,4 @@ fn run_program(call: &mut Call<'_, '_>) -> Outcome {
         }
     };
     Ok(Value::text(status.to_string()))
-}
-
-/// Runs a child the way that installers' scripts expect.
-pub(super) fn run(
-    session: &Session<'_>,
-    path: &Path,
-    arguments: &[OsString],
-    capture: bool,
-) -> device::Result<Exit> {
-    log::info!("running {} with {arguments:?}", shown_path(path));
-    let environment = &[("UPDATE_PACKAGE", session.options.package.as_os_str())];
-    session
-        .system
-        .run(&Program {
-            path,
-            arguments,
-            environment,
-            capture,
-        })
-        .context("run", path)
-}
-
-/// Where a program with one of these names is: in any era's recovery, then in `PATH`.
-pub(super) fn find_programs(session: &Session<'_>, names: &[&str]) -> Vec<PathBuf> {
-    let search_path = session.system.environment("PATH").unwrap_or_default();
-    let usual = ["/system/bin", "/sbin"].map(PathBuf::from);
-    let directories = usual.into_iter().chain(std::env::split_paths(&search_path));
-    let paths = directories.flat_map(|directory| {
-        names
-            .iter()
-            .map(move |name| directory.join(OsStr::new(name)))
-    });
-    paths
-        .filter(|path| path.is_absolute() && session.system.kind(path) == Some(Kind::File))
-        .collect()
 }

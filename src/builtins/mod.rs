@@ -21,13 +21,13 @@ mod vendor;
 use std::collections::BTreeMap;
 
 pub use reference::reference_page;
-pub use table::{Builtin, Era, Family, Form, OnFailure};
+pub use table::{Builtin, Era, Family, Form};
 pub use vendor::packaged_function;
 
-use crate::package::Package;
 use crate::recovery::Cause;
 use crate::script::{Expr, Kind, Problem, Source, SyntaxError, nearest_name};
-use crate::session::{Call, Outcome};
+pub use crate::session::OnFailure;
+use crate::session::{Call, Dispatch, Outcome};
 use crate::support::text::shown;
 
 /// Every builtin, by family.
@@ -128,14 +128,16 @@ impl Functions {
         };
         Err(SyntaxError::new(source.word_span(expr.span), problem))
     }
+}
 
-    pub(crate) fn run(&self, package: &Package, call: &mut Call<'_, '_>) -> (Outcome, OnFailure) {
+impl Dispatch for Functions {
+    fn run(&self, call: &mut Call<'_, '_>) -> (Outcome, OnFailure) {
         let vendor_failure = OnFailure::Abort(Some(Cause::Vendor));
         let added = self.added(call.name());
         let Some(builtin) = self.builtin(call.name()) else {
             return match added {
                 Some(added) => (added(call), vendor_failure),
-                None => (vendor::run(package, call), vendor_failure),
+                None => (vendor::run(call.session.package, call), vendor_failure),
             };
         };
         // Stock's language functions report no cause for anything.

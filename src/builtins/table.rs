@@ -2,8 +2,7 @@
 
 use std::fmt;
 
-use crate::recovery::Cause;
-use crate::session::{Call, Outcome};
+use crate::session::{Call, OnFailure, Outcome};
 
 pub struct Builtin {
     pub name: &'static str,
@@ -14,15 +13,6 @@ pub struct Builtin {
     pub differences: &'static str,
     pub on_failure: OnFailure,
     pub run: fn(&mut Call<'_, '_>) -> Outcome,
-}
-
-/// What follows when a builtin cannot do its job. Unusable arguments always abort.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum OnFailure {
-    /// The screen says why, and the call gives the empty string.
-    False,
-    /// The script ends, with this cause unless the failure has its own.
-    Abort(Option<Cause>),
 }
 
 /// A group of builtins: a file here, and a section of the reference.

@@ -5,7 +5,7 @@ use std::io::Read;
 use std::os::unix::ffi::OsStringExt;
 use std::path::{Path, PathBuf};
 
-use super::machine::{find_programs, run as run_child};
+use crate::android::programs::Programs;
 use crate::device::{Context, Exit, System};
 use crate::images::Output;
 use crate::package::{Entry, FUNCTIONS_FOLDER, Package};
@@ -98,21 +98,25 @@ pub fn run(package: &Package, call: &mut Call<'_, '_>) -> Outcome {
         .system
         .set_mode(&path, 0o755)
         .context("set the mode of", &path)?;
-    let exit = if is_script && !has_interpreter(session.system, &code) {
-        // The shell's place differs between recoveries, and one package should suit them all.
-        let shell = find_programs(session, &["sh"])
-            .into_iter()
-            .next()
-            .unwrap_or("/bin/sh".into());
-        arguments.insert(0, path.into());
-        run_child(session, &shell, &arguments, true)?
-    } else {
-        run_child(session, &path, &arguments, true)?
-    };
-    answer(exit)
+    let programs = session.programs();
+    if !is_script || has_interpreter(programs, &code) {
+        match programs.run(&path, &arguments, true) {
+            // Any other error may have come after the function began its work.
+            Err(error) if is_script && error.source.raw_os_error().is_some() => {
+                log::warn!("{error}")
+            }
+            exit => return answer(exit?),
+        }
+    }
+    // The shell's place differs between recoveries, and one package should suit them all.
+    let shell = programs.shell().ok_or_else(|| {
+        Failure::new("no shell of this recovery starts. A mounted /system may hide it.")
+    })?;
+    arguments.insert(0, path.into());
+    answer(programs.run(&shell, &arguments, true)?)
 }
 
-fn has_interpreter(system: &dyn System, script: &[u8]) -> bool {
+fn has_interpreter(programs: Programs<'_>, script: &[u8]) -> bool {
     let first_line = script
         .split(|&byte| byte == b'\n')
         .next()
@@ -120,7 +124,9 @@ fn has_interpreter(system: &dyn System, script: &[u8]) -> bool {
     let interpreter = first_line
         .strip_prefix(b"#!")
         .and_then(|line| text::words(line).next());
-    interpreter.is_some_and(|path| system.kind(as_path(path)).is_some())
+    interpreter.map(as_path).is_some_and(|path| {
+        programs.system.kind(path).is_some() && programs.rom_holding(path).is_none()
+    })
 }
 
 fn answer(mut exit: Exit) -> Outcome {

@@ -115,6 +115,31 @@ pub trait Machine: Send + Sync {
         unsupported()
     }
 
+    /// Runs a program in a view of the files from which the mounts on `point` are gone.
+    fn run_beneath(&self, _point: &Path, _program: &Program<'_>) -> io::Result<Exit> {
+        unsupported()
+    }
+
+    /// Empties a partition on a machine that keeps no real filesystems. Others give None.
+    fn pretend_format(&self, _device: &Path) -> Option<io::Result<()>> {
+        None
+    }
+
+    /// Stops every later discard. An error means that those of child programs cannot be stopped.
+    fn forbid_discards(&self) -> io::Result<()> {
+        unsupported()
+    }
+
+    /// Such as `3.4.113-perf`.
+    fn kernel_release(&self) -> Option<String> {
+        None
+    }
+
+    /// An estimate of the bytes of memory that can be had.
+    fn available_memory(&self) -> Option<u64> {
+        None
+    }
+
     fn environment(&self, _name: &str) -> Option<OsString> {
         None
     }

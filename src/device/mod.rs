@@ -17,6 +17,7 @@ use std::path::{Path, PathBuf};
 
 pub use error::{Context, Error, Result, reason};
 pub use file::{File, Reader, Storage};
+pub(crate) use linux::say_on_abort;
 pub use linux::{Linux, Recycling, inherited_pipe};
 pub use machine::{Exit, Flash, Machine, Mapping, Mount, Mounted, Program, Segment};
 pub use paths::parent_of;

@@ -3,6 +3,7 @@
 mod cache;
 mod error;
 pub mod flash;
+pub(crate) mod format;
 mod location;
 mod output;
 mod patching;

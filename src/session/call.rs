@@ -173,6 +173,15 @@ impl<'c, 's> Call<'c, 's> {
         .into()
     }
 
+    /// A property of the recovery, or the empty string.
+    pub(crate) fn property(&mut self, name: &[u8]) -> Vec<u8> {
+        const DEVICE_NAMES: [&[u8]; 2] = [b"ro.product.device", b"ro.build.product"];
+        if DEVICE_NAMES.contains(&name) {
+            self.session.journal.note_name_asked();
+        }
+        self.session.property(name).unwrap_or_default()
+    }
+
     /// Forgets the clues that earlier expressions left for an abort.
     pub(crate) fn drop_clues(&mut self) {
         self.session.journal.drop_clues();

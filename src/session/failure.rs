@@ -12,9 +12,18 @@ use crate::script::Span;
 /// What a builtin returns.
 pub type Outcome = Result<Value, Stop>;
 
+/// What follows when a builtin cannot do its job. Unusable arguments always abort.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum OnFailure {
+    /// The screen says why, and the call gives the empty string.
+    False,
+    /// The script ends, with this cause unless the failure has its own.
+    Abort(Option<Cause>),
+}
+
 #[derive(Debug)]
 pub enum Stop {
-    /// The builtin could not do its job. Its [`OnFailure`](crate::builtins::OnFailure) says what follows.
+    /// The builtin could not do its job. Its [`OnFailure`] says what follows.
     Failed(Failure),
     /// The script ends.
     Halt(Halt),

@@ -19,6 +19,8 @@ pub struct Journal {
     /// The present statement's comparisons and routine failures, which would explain an abort.
     clues: VecDeque<String>,
     keeps_clues: bool,
+    /// Whether the phone's name is among what the clues were made from.
+    has_asked_name: bool,
     /// The first few failures whose results the script threw away, and the count of all.
     ignored: Vec<String>,
     ignored_count: usize,
@@ -37,6 +39,11 @@ impl Journal {
 
     pub fn drop_clues(&mut self) {
         self.clues.clear();
+        self.has_asked_name = false;
+    }
+
+    pub fn note_name_asked(&mut self) {
+        self.has_asked_name = true;
     }
 
     pub fn keep_clues(&mut self) {
@@ -131,6 +138,9 @@ impl Journal {
             self.clues
                 .iter()
                 .for_each(|clue| pipe.print(format!("- {clue}")));
+            if self.has_asked_name && !self.clues.is_empty() {
+                pipe.print("The device's name comes from the recovery. If the package is for this phone, use a newer recovery.");
+            }
         }
         pipe.print(format!("Aborted at line {line} of updater-script."));
         let code = abort

@@ -4,18 +4,21 @@ mod blob;
 mod call;
 mod failure;
 mod journal;
+mod options;
+pub(crate) mod settings;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 
 pub use blob::{Blob, MAX_BLOB_SIZE};
 pub use call::Call;
-pub use failure::{Abort, Failure, Halt, Outcome, Stop};
+pub use failure::{Abort, Failure, Halt, OnFailure, Outcome, Stop};
+pub use options::Options;
 
 use crate::android::labels::{self, FileContexts};
-use crate::builtins::{Functions, OnFailure};
+use crate::android::programs::Programs;
+use crate::android::properties::Properties;
 use crate::device::{self, System};
-use crate::install::Options;
 use crate::package::Package;
 use crate::recovery::{Cause, Pipe, Status};
 use crate::script::{self, CallSite, Comparison, Host, Source, Span};
@@ -27,16 +30,23 @@ use journal::Journal;
 /// What an expression gives.
 pub type Value = script::Value<Blob>;
 
+/// The functions that a script can call.
+pub(crate) trait Dispatch {
+    fn run(&self, call: &mut Call<'_, '_>) -> (Outcome, OnFailure);
+}
+
 pub struct Session<'a> {
     pub system: &'a dyn System,
     pub package: &'a Package,
     pub pipe: &'a mut Pipe,
     pub options: &'a Options,
     pub(crate) notes: Notes,
-    functions: &'a Functions,
+    functions: &'a dyn Dispatch,
     source: &'a Source,
     journal: Journal,
     contexts: FileContexts,
+    properties: Properties,
+    pub(crate) may_discard: bool,
     partition_names: BTreeMap<PathBuf, Vec<u8>>,
 }
 
@@ -71,10 +81,19 @@ impl<'a> Session<'a> {
         package: &'a Package,
         pipe: &'a mut Pipe,
         options: &'a Options,
-        functions: &'a Functions,
+        functions: &'a dyn Dispatch,
         source: &'a Source,
     ) -> Self {
+        let may_discard = settings::may_discard(system, package, pipe);
+        if !may_discard {
+            log::info!("no blocks will be discarded");
+            if let Err(error) = system.forbid_discards() {
+                log::info!("this kernel cannot keep the script's programs from it: {error}");
+            }
+        }
         Self {
+            may_discard,
+            properties: Properties::default(),
             system,
             package,
             pipe,
@@ -130,6 +149,18 @@ impl<'a> Session<'a> {
         self.partition_names.get(path).map(Vec::as_slice)
     }
 
+    /// A property of the recovery.
+    pub(crate) fn property(&self, name: &[u8]) -> Option<Vec<u8>> {
+        self.properties.get(self.system, name)
+    }
+
+    pub(crate) fn programs(&self) -> Programs<'a> {
+        Programs {
+            system: self.system,
+            package: &self.options.package,
+        }
+    }
+
     pub fn file_contexts(&self) -> &FileContexts {
         &self.contexts
     }
@@ -171,10 +202,9 @@ impl Host for Session<'_> {
     type Abort = Halt;
 
     fn call(&mut self, site: CallSite<'_>) -> Result<Value, Halt> {
-        let (functions, package) = (self.functions, self.package);
-        let span = site.span;
+        let (functions, span) = (self.functions, site.span);
         let mut call = Call::new(self, site);
-        let (outcome, on_failure) = functions.run(package, &mut call);
+        let (outcome, on_failure) = functions.run(&mut call);
         let (failure, cause) = match (outcome, on_failure) {
             (Ok(value), _) => return Ok(value),
             (Err(Stop::Halt(mut halt)), _) => {

@@ -14,6 +14,8 @@ use nix::errno::Errno;
 pub struct Phone {
     root: tempfile::TempDir,
     pub workspace: Option<String>,
+    /// As an enforcing policy does for the property store.
+    pub denies_listing: bool,
     /// What the reboot call and setting an attribute fail with.
     pub refusal: Option<Errno>,
     /// The label of every file.
@@ -26,6 +28,7 @@ impl Phone {
         Self {
             root: tempfile::tempdir().unwrap(),
             workspace: None,
+            denies_listing: false,
             refusal: None,
             label: Mutex::default(),
             events: Mutex::default(),
@@ -68,6 +71,9 @@ impl Files for Phone {
     }
 
     fn list(&self, directory: &Path) -> io::Result<Vec<OsString>> {
+        if self.denies_listing {
+            return Err(Errno::EACCES.into());
+        }
         Linux.list(&self.path(directory))
     }
 

@@ -14,18 +14,31 @@ fn get(phone: &Phone, name: &str) -> Option<String> {
     properties::get(phone, name.as_bytes()).map(|value| String::from_utf8(value).unwrap())
 }
 
+/// Names, and whether each is exact or else a prefix.
+const ROUTES: [(&str, bool); 6] = [
+    ("ro.boot.", false),
+    ("ro.boot.a", false),
+    ("ro.boot.ab_c.", false),
+    ("sys.", false),
+    ("sys.aa.z", true),
+    ("persist.z.a", false),
+];
+
+fn context(route: &str) -> String {
+    format!("u:object_r:{}prop:s0", route.replace('.', "_"))
+}
+
 /// A store as Android 9 and later have it.
 fn directory_store(phone: &Phone) -> SystemProperties {
-    let routes = ["ro.boot.", "sys."].map(|prefix| {
-        let context = format!("u:object_r:{}prop:s0", prefix.replace('.', "_"));
-        PropertyInfoEntry::new(prefix.into(), context, "string", false).unwrap()
+    let routes = ROUTES.map(|(name, is_exact)| {
+        PropertyInfoEntry::new(name.into(), context(name), "string", is_exact).unwrap()
     });
     let routes = build_trie(&routes, "u:object_r:default_prop:s0", "string").unwrap();
     phone.put("/dev/__properties__/property_info", routes);
     SystemProperties::new_area(&phone.path(STORE)).unwrap()
 }
 
-/// One area, for names outside `ro.boot.` and `sys.`.
+/// One area, for names that have no route.
 pub fn trie(settings: &[(&str, &str)]) -> Vec<u8> {
     let phone = Phone::new();
     let mut store = directory_store(&phone);
@@ -62,8 +75,9 @@ fn position(bytes: &[u8], text: &str) -> usize {
 }
 
 #[test]
-fn a_directory_store_gives_back_whatever_the_builder_holds() {
-    let phone = Phone::new();
+fn a_store_that_cannot_be_listed_gives_back_whatever_the_builder_holds() {
+    let mut phone = Phone::new();
+    phone.denies_listing = true;
     let mut store = directory_store(&phone);
     let mut random = fastrand::Rng::with_seed(1);
     let mut names = Vec::new();
@@ -84,9 +98,59 @@ fn a_directory_store_gives_back_whatever_the_builder_holds() {
         with_warnings(|| Vec::from_iter(names.iter().map(|name| get(&phone, name))));
     assert_eq!(warnings, [""; 0]);
     assert!(values.contains(&None) && values.iter().flatten().any(|value| value.len() > 92));
-    for (name, value) in names.iter().zip(values) {
-        assert_eq!(value, store.get_with_result(name).ok(), "{name}");
+    for (name, value) in names.iter().zip(&values) {
+        assert_eq!(*value, store.get_with_result(name).ok(), "{name}");
     }
+
+    // Android 7 and 8.0 keep the routes as text, whole or in parts.
+    fs::remove_file(phone.path(STORE).join("property_info")).unwrap();
+    let lines = ROUTES.map(|(name, is_exact)| {
+        format!(
+            "{name}\t{} {}\n",
+            context(name),
+            if is_exact { "exact string" } else { "" }
+        )
+    });
+    let default = "# All else\n* u:object_r:default_prop:s0\n";
+    let all = || Vec::from_iter(names.iter().map(|name| get(&phone, name)));
+    phone.put(
+        "/plat_property_contexts",
+        [default, &lines[..3].concat()].concat(),
+    );
+    phone.put("/nonplat_property_contexts", lines[3..].concat());
+    assert_eq!(all(), values);
+    phone.put("/nonplat_property_contexts", "");
+    assert_ne!(all(), values);
+    phone.put("/property_contexts", [default, &lines.concat()].concat());
+    assert_eq!(all(), values);
+}
+
+#[test]
+fn a_store_without_routes_is_searched() {
+    let phone = Phone::new();
+    directory_store(&phone).set("sys.a", "1").unwrap();
+    phone.put("/dev/__properties__/property_info", "damaged");
+    assert_eq!(get(&phone, "sys.a").unwrap(), "1");
+}
+
+#[test]
+fn mutated_routes_never_give_a_wrong_value() {
+    let mut phone = Phone::new();
+    phone.denies_listing = true;
+    directory_store(&phone).set("ro.boot.ab_c.a", "1").unwrap();
+    let routes = fs::read(phone.path(STORE).join("property_info")).unwrap();
+    let (mut random, mut misses) = (fastrand::Rng::with_seed(3), 0);
+    for _ in 0..1500 {
+        phone.put(
+            "/dev/__properties__/property_info",
+            mutated(&routes, &mut random),
+        );
+        match get(&phone, "ro.boot.ab_c.a") {
+            Some(value) => assert_eq!(value, "1"),
+            None => misses += 1,
+        }
+    }
+    assert!((100..1400).contains(&misses), "{misses}");
 }
 
 #[test]

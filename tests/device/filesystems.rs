@@ -35,7 +35,7 @@ fn every_form_of_format_makes_its_filesystem() {
 }
 
 #[test]
-fn format_uses_the_recovery_s_own_programs_or_makes_ext4_itself() {
+fn format_needs_no_program_for_ext4_and_refuses_what_is_mounted() {
     let script = format!(
         "assert(format(ext4, EMMC, {SYSTEM}, 0, /system), mount(ext4, EMMC, system, /system)); format(ext4, EMMC, {SYSTEM}) && abort()"
     );
@@ -48,22 +48,6 @@ fn format_uses_the_recovery_s_own_programs_or_makes_ext4_itself() {
     seen.expect(
         0,
         "format: /dev/block/by-name/system is mounted on /system: unmount it first",
-    );
-
-    let record = "#!/sbin/sh\necho \"$0 $*\" >>/tmp/calls";
-    phone.write("sbin/mke2fs_static", record);
-    phone.write(
-        "sbin/e2fsdroid_static",
-        format!("{record}; echo out of inodes; exit 1"),
-    );
-    let (seen, calls) = phone.install_between("chmod +x /sbin/*_static", "cat /tmp/calls");
-    assert!(
-        seen.screen()
-            .starts_with("format: /sbin/e2fsdroid_static exited with status 1\nout of inodes\n")
-    );
-    assert_eq!(
-        calls,
-        "/sbin/mke2fs_static -F -t ext4 -b 4096 /dev/block/by-name/system 4096\n/sbin/e2fsdroid_static -e -a /system /dev/block/by-name/system\n"
     );
 }
 

@@ -1,11 +1,13 @@
 //! The real binary, in a private root, on loop devices.
 
 mod filesystems;
+mod formatting;
 mod interruptions;
 mod limits;
 #[cfg(feature = "host")]
 mod packages;
 mod process;
+mod sparse_recoveries;
 #[path = "../support/mod.rs"]
 mod support;
 

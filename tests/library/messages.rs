@@ -99,7 +99,8 @@ fn an_abort_gives_its_line_and_what_was_compared() {
         disk(),
         &Zip::script("\nassert(a == a,\n  getprop(ro.product.device) == heron);"),
     );
-    seen.expect(7, "assert failed: getprop(ro.product.device) == heron\n- getprop(ro.product.device) is \"walrus\", not \"heron\"\nAborted at line 3 of updater-script.");
+    seen.expect(7, "assert failed: getprop(ro.product.device) == heron\n- getprop(ro.product.device) is \"walrus\", not \"heron\"\n\
+             The device's name comes from the recovery. If the package is for this phone, use a newer recovery.\nAborted at line 3 of updater-script.");
     let script = "if heron != getprop(ro.product.device) then\nui_print(Sorry);\nabort(\"E3004: no\");\nendif";
     let (seen, _) = install(disk(), &Zip::script(script));
     seen.expect(7, "Sorry\nE3004: no\n- getprop(ro.product.device) is \"walrus\", not \"heron\"\nAborted at line 3 of updater-script.");

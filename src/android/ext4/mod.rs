@@ -14,7 +14,7 @@ use crate::support::text::shown_path;
 use layout::{BLOCK, Layout};
 
 /// The kernel's smallest journal takes half of this.
-const SMALLEST: u64 = 8 << 20;
+pub(crate) const SMALLEST: u64 = 8 << 20;
 /// Block numbers have 32 bits.
 const LARGEST: u64 = u32::MAX as u64 * BLOCK as u64;
 /// Real labels are under 100 bytes.

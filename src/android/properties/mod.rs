@@ -1,11 +1,14 @@
 //! System properties: reading them without bionic, and asking init to reboot.
 
 mod area;
+mod routes;
 mod service;
 mod store;
 
 pub use area::{Damage, find_in_area};
 pub use service::{Error, reboot};
+
+use std::sync::OnceLock;
 
 use crate::device::System;
 use crate::support::text;
@@ -31,17 +34,44 @@ const INSTALLED_FILES: &[&str] = &[
 const FILE_LIMIT: usize = 16 << 20;
 
 /// The value of a property, from the live store or else from `.prop` files.
-///
-/// Recovery's own files can only add what a partial store has lost, so they are always asked.
-/// The installed system's could change an assertion's outcome, so a readable store rules them out.
 pub fn get(system: &dyn System, name: &[u8]) -> Option<Vec<u8>> {
-    let installed = match store::find(system, name) {
-        Some(Some(value)) => return Some(value),
-        Some(None) => &[],
-        None => INSTALLED_FILES,
-    };
-    let mut paths = RECOVERY_FILES.iter().chain(installed);
-    paths.find_map(|path| find_in_file(&super::read_optional(system, path, FILE_LIMIT)?, name))
+    Properties::default().get(system, name)
+}
+
+/// [`get`] for many look-ups: it reads the routes and recovery's files only once.
+#[derive(Default)]
+pub(crate) struct Properties {
+    store: store::Store,
+    loaded_by_init: OnceLock<Vec<Vec<u8>>>,
+}
+
+impl Properties {
+    /// Recovery's own files can only add what a partial store has lost, so they are always asked.
+    /// The installed system's could change an assertion's outcome, so a readable store rules them out.
+    pub fn get(&self, system: &dyn System, name: &[u8]) -> Option<Vec<u8>> {
+        self.get_from_store(system, name).unwrap_or_else(|| {
+            let mut paths = RECOVERY_FILES.iter().chain(INSTALLED_FILES);
+            paths.find_map(|path| find_in_file(&read_file(system, path)?, name))
+        })
+    }
+
+    /// The outer None means that there is no store.
+    fn get_from_store(&self, system: &dyn System, name: &[u8]) -> Option<Option<Vec<u8>>> {
+        Some(self.store.find(system, name)?.or_else(|| {
+            let read = || {
+                RECOVERY_FILES
+                    .iter()
+                    .filter_map(|path| read_file(system, path))
+                    .collect()
+            };
+            let mut files = self.loaded_by_init.get_or_init(read).iter();
+            files.find_map(|text| find_in_file(text, name))
+        }))
+    }
+}
+
+fn read_file(system: &dyn System, path: &str) -> Option<Vec<u8>> {
+    super::read_optional(system, path, FILE_LIMIT)
 }
 
 /// The first value given for `key` in the text of a `.prop` file.

@@ -2,9 +2,12 @@
 #![allow(unsafe_code)]
 
 mod allocator;
+mod discards;
 mod files;
 mod flash;
+mod last_words;
 mod mapper;
+mod memory;
 mod mounts;
 mod programs;
 mod services;
@@ -23,6 +26,7 @@ use nix::libc;
 use super::{Exit, Flash, Machine, Mapping, Mount, Mounted, Program, Segment, Storage};
 
 pub use allocator::Recycling;
+pub(crate) use last_words::say_on_abort;
 
 /// The running kernel.
 #[derive(Clone, Copy, Debug, Default)]
@@ -31,14 +35,20 @@ pub struct Linux;
 impl Machine for Linux {
     fn mount(&self, mount: &Mount<'_>) -> io::Result<()> {
         let (source, filesystem) = (Some(mount.source), Some(mount.filesystem));
-        nix::mount::mount(
-            source,
-            mount.point,
-            filesystem,
-            mount.flags,
-            Some(mount.data),
-        )?;
-        Ok(())
+        let mut outcome = Ok(());
+        for data in discards::mount_options(mount.filesystem, mount.data) {
+            outcome = nix::mount::mount(
+                source,
+                mount.point,
+                filesystem,
+                mount.flags,
+                Some(&data[..]),
+            );
+            if outcome != Err(Errno::EINVAL) {
+                break;
+            }
+        }
+        Ok(outcome?)
     }
 
     fn unmount(&self, point: &Path) -> io::Result<()> {
@@ -50,7 +60,24 @@ impl Machine for Linux {
     }
 
     fn run(&self, program: &Program<'_>) -> io::Result<Exit> {
-        programs::run(program)
+        programs::run(program, None)
+    }
+
+    fn run_beneath(&self, point: &Path, program: &Program<'_>) -> io::Result<Exit> {
+        programs::run(program, Some(point))
+    }
+
+    fn forbid_discards(&self) -> io::Result<()> {
+        discards::forbid()
+    }
+
+    fn kernel_release(&self) -> Option<String> {
+        let names = nix::sys::utsname::uname().ok()?;
+        Some(names.release().to_string_lossy().into())
+    }
+
+    fn available_memory(&self) -> Option<u64> {
+        memory::available()
     }
 
     fn environment(&self, name: &str) -> Option<OsString> {

@@ -74,6 +74,9 @@ impl Storage for Descriptor {
     }
 
     fn discard(&self, range: Range<u64>) -> io::Result<bool> {
+        if super::discards::are_forbidden() {
+            return Ok(false);
+        }
         let length = range.end - range.start;
         let result = if self.is_block_device()? {
             // SAFETY: BLKDISCARD reads two 64-bit numbers, which outlive the call.

@@ -96,12 +96,6 @@ impl Simulation {
     }
 }
 
-fn is_formatter(program: &Path) -> bool {
-    let name = program.file_name().unwrap_or_default().as_bytes();
-    let starts: [&[u8]; 4] = [b"mke2fs", b"make_f2fs", b"mkfs.", b"mkdosfs"];
-    starts.iter().any(|start| name.starts_with(start))
-}
-
 impl Machine for Simulation {
     fn mount(&self, mount: &Mount<'_>) -> io::Result<()> {
         let (point, partition) = (
@@ -154,13 +148,6 @@ impl Machine for Simulation {
     fn run(&self, program: &Program<'_>) -> io::Result<Exit> {
         let arguments = program.arguments.iter().map(Path::new);
         let words: Vec<&Path> = [program.path].into_iter().chain(arguments).collect();
-        // Only builtins capture output: `run_program` does not.
-        if program.capture
-            && is_formatter(program.path)
-            && let Some(partition) = words.iter().find_map(|word| self.partition_at(word))
-        {
-            return self.format(&partition).map(|()| Exit::default());
-        }
         let answer = self
             .settings
             .facts
@@ -182,6 +169,10 @@ impl Machine for Simulation {
             wait_status: i32::from(status) << 8,
             ..Exit::default()
         })
+    }
+
+    fn pretend_format(&self, device: &Path) -> Option<io::Result<()>> {
+        Some(self.format(&*self.partition_at(device)?))
     }
 
     fn environment(&self, name: &str) -> Option<OsString> {

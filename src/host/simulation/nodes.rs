@@ -59,10 +59,7 @@ fn device_node(parts: &[&[u8]]) -> Node {
     let partition = |name| plain_name(name).map_or(Node::Nothing, Node::Partition);
     match *parts {
         [b"null"] => Node::Null,
-        [
-            b"tools",
-            b"mke2fs" | b"make_f2fs" | b"mkfs.vfat" | b"tune2fs",
-        ] => Node::Tool,
+        [b"tools", b"tune2fs"] => Node::Tool,
         [b"block" | b"mtd"]
         | [b"block", b"platform" | b"bootdevice" | b"mapper"]
         | [b"block", .., b"by-name"] => Node::Directory,
