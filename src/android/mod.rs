@@ -7,9 +7,11 @@ pub mod ext4;
 pub mod fec;
 pub(crate) mod fields;
 pub mod hash_tree;
+pub(crate) mod image_form;
 pub mod labels;
 pub(crate) mod programs;
 pub mod properties;
+pub(crate) mod superblock;
 
 use std::path::Path;
 

@@ -3,14 +3,13 @@
 use std::io;
 use std::path::{Path, PathBuf};
 
-use super::patching::resume_state_bytes;
 use super::{Builtin, Family, Form, OnFailure};
 use crate::blocks::{self, BLOCK, NewDataSource, Patches, RangeSet, TransferList, Update};
 use crate::device::{self, Access, File, Kind};
 use crate::images;
 use crate::package::Entry;
 use crate::recovery::Cause;
-use crate::session::{Call, Failure, Outcome, Session, Stop, Value};
+use crate::session::{Call, Failure, Outcome, Session, Stop, Value, resume_state_bytes};
 use crate::support::compression;
 use crate::support::text::{as_path, shown, shown_path};
 

@@ -4,15 +4,17 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::path::{Path, PathBuf};
 
-use super::mounts::warn_if_not_mounted;
 use super::{Builtin, Family, Form, OnFailure};
+use crate::android::image_form::ImageForm;
 use crate::device::write_behind::write_behind;
 use crate::device::{Context, Kind, System, parent_of};
 use crate::images::{self, Location, Output};
 use crate::package::{self, Entry, Package};
-use crate::session::{self, Blob, Call, Failure, Outcome, Session, Value};
+use crate::session::{
+    self, Blob, Call, Failure, Outcome, Session, Value, warn_if_not_mounted, warn_if_not_raw,
+};
 use crate::support::parallel::{self, PIECE, Resources};
-use crate::support::text::{as_path, shown};
+use crate::support::text::{as_path, shown, shown_path};
 
 /// 1 August 2008. Android gives every installed file this time, so that images are reproducible.
 const FIXED_TIME: u32 = 1_217_592_000;
@@ -75,8 +77,12 @@ fn extract_file(call: &mut Call<'_, '_>) -> Outcome {
     }
     let path = as_path(&call.text(1)?).to_owned();
     warn_if_not_mounted(call.session, &path);
+    let entry = call.session.package.entry(&name)?;
+    if call.session.system.kind(&path) == Some(Kind::BlockDevice) {
+        let start = first_bytes(call.session, &Blob::Entry(name.clone()));
+        warn_if_not_raw(call.session, &start, &shown(name), &shown_path(&path));
+    }
     let session = &*call.session;
-    let entry = session.package.entry(&name)?;
     let output = extract(
         session.system,
         session.package,
@@ -88,7 +94,26 @@ fn extract_file(call: &mut Call<'_, '_>) -> Outcome {
         session.label(&path);
     }
     output.sync()?;
+    if entry.is_symlink() {
+        call.report(flattened(entry));
+    }
     Ok(Value::truth(true))
+}
+
+/// Enough of an image to tell its form. If it cannot be read, writing it will say why.
+fn first_bytes(session: &Session<'_>, image: &Blob) -> [u8; ImageForm::HEAD] {
+    let mut start = [0; ImageForm::HEAD];
+    if let Ok((mut reader, _)) = image.open(session.system, session.package) {
+        let _ = parallel::fill(&mut reader, &mut start);
+    }
+    start
+}
+
+fn flattened(entry: &Entry) -> Failure {
+    Failure::new(format!(
+        "{} is a symlink in the zip, and became a plain file.\nMake links with symlink() in the script.",
+        shown(&entry.name)
+    ))
 }
 
 /// The files under a folder, in the order of the zip, each with its destination.

@@ -3,13 +3,12 @@
 use std::io::ErrorKind;
 use std::path::Path;
 
-use super::mounts::warn_if_not_mounted;
 use super::{Builtin, Family, Form, OnFailure};
 use crate::device::{self, Context, Kind, System, parent_of};
 use crate::images::{self, Location, Name, Output};
 use crate::recovery::Cause;
 use crate::script::MAX_STRING_SIZE;
-use crate::session::{Blob, Call, Failure, Outcome, Value};
+use crate::session::{Blob, Call, Failure, Outcome, Value, warn_if_not_mounted};
 use crate::support::digest::{Hasher, Sha1};
 use crate::support::parallel::{self, PIECE};
 use crate::support::text::{as_path, shown, shown_path};

@@ -3,12 +3,11 @@
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStringExt;
 
-use super::mounts::{locate, mount_of};
 use super::numbers::integer;
 use super::{Builtin, Family, Form, OnFailure};
 use crate::device::Access;
-use crate::images::flash;
 use crate::images::format::{Filesystem, Order};
+use crate::images::{flash, locate, mount_of};
 use crate::recovery::Cause;
 use crate::session::{Call, Failure, Outcome, Value};
 use crate::support::text::{as_path, decimal, shown, shown_path};

@@ -1,13 +1,14 @@
 //! Mounting and unmounting.
 
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use nix::mount::MsFlags;
 
 use super::{Builtin, Family, Form, OnFailure};
-use crate::device::{self, Access, Context, Kind, Mount, Mounted, System};
-use crate::images::{self, flash};
-use crate::session::{Call, Failure, Outcome, Session, Value};
+use crate::android::superblock::probe;
+use crate::device::{self, Context, Kind, Mount, Mounted, System};
+use crate::images::{is_same_device, locate, mounted_on};
+use crate::session::{Call, Failure, Outcome, Value};
 use crate::support::text::{as_path, shown, shown_path};
 
 pub const FAMILY: Family = Family {
@@ -82,99 +83,9 @@ fn parse_options(options: &[u8]) -> (MsFlags, Vec<u8>) {
     (flags.unwrap_or(usual), data.join(&b','))
 }
 
-/// The filesystem types that could mount a device, going by its superblock.
-fn probe(system: &dyn System, device: &Path) -> &'static [&'static str] {
-    const SIGNATURES: [(usize, &[u8], &[&str]); 7] = [
-        (1024, b"\x10\x20\xf5\xf2", &["f2fs"]),
-        (1024, b"\xe2\xe1\xf5\xe0", &["erofs"]),
-        (1080, b"\x53\xef", &["ext4", "ext3", "ext2"]),
-        (0, b"hsqs", &["squashfs"]),
-        (3, b"EXFAT", &["exfat"]),
-        (54, b"FAT", &["vfat"]),
-        (82, b"FAT32", &["vfat"]),
-    ];
-    let mut start = [0; 2048];
-    let _ = system
-        .open(device, Access::Read)
-        .and_then(|file| file.read_at(&mut start, 0));
-    let found = SIGNATURES
-        .iter()
-        .find(|(offset, magic, _)| start[*offset..].starts_with(magic));
-    found.map_or(&[], |(_, _, types)| types)
-}
-
-/// `ubi0:name`, on whichever attached device has a volume of that name.
-fn ubi_volume(system: &dyn System, name: &[u8]) -> PathBuf {
-    if name.contains(&b':') || name.contains(&b'/') {
-        return as_path(name).to_owned();
-    }
-    let class = Path::new("/sys/class/ubi");
-    let volumes = system.list(class).unwrap_or_default();
-    let volume = volumes.iter().find(|volume| {
-        system
-            .read(class.join(volume).join("name"), 4096)
-            .is_ok_and(|found| found.trim_ascii_end() == name)
-    });
-    let device =
-        volume.and_then(|volume| volume.as_encoded_bytes().split(|&byte| byte == b'_').next());
-    as_path(&[device.unwrap_or(b"ubi0"), b":", name].concat()).to_owned()
-}
-
-/// The device that a location stands for.
-pub(super) fn locate(
-    system: &dyn System,
-    partition_type: &[u8],
-    location: &[u8],
-) -> images::Result<PathBuf> {
-    Ok(match partition_type {
-        b"MTD" if !location.contains(&b'/') => flash::block_device(system, location)?,
-        b"UBI" => ubi_volume(system, location),
-        _ => images::by_name_link(system, location).unwrap_or_else(|| as_path(location).to_owned()),
-    })
-}
-
-fn is_same_device(system: &dyn System, one: &Path, other: &Path) -> bool {
-    let number = |path| {
-        system
-            .metadata(path)
-            .ok()
-            .filter(|found| found.kind == Kind::BlockDevice)
-            .map(|found| found.device_number)
-    };
-    one == other || number(one).is_some_and(|first| number(other) == Some(first))
-}
-
-/// Where a device is mounted, if anywhere.
-pub(super) fn mount_of(system: &dyn System, device: &Path) -> Option<Mounted> {
-    system
-        .mounts()
-        .ok()?
-        .into_iter()
-        .find(|mounted| is_same_device(system, &mounted.source, device))
-}
-
-fn mounted_on(system: &dyn System, point: &Path) -> device::Result<Option<Mounted>> {
-    let point = system.canonical(point).unwrap_or_else(|_| point.to_owned());
-    let mounts = system.mounts().context("read", "/proc/mounts")?;
-    Ok(mounts.into_iter().rfind(|mounted| mounted.point == point))
-}
-
 fn require_mounted(system: &dyn System, point: &Path) -> Result<Mounted, Failure> {
     let missing = || Failure::new(format!("{} is not mounted", shown_path(point))).routine();
     mounted_on(system, point)?.ok_or_else(missing)
-}
-
-/// Files under a mount point whose mount failed land in recovery's RAM, and vanish at the reboot.
-pub(super) fn warn_if_not_mounted(session: &mut Session<'_>, path: &Path) {
-    let mut failed = session.notes.failed_mounts.iter();
-    let Some(point) = failed.find(|point| path.starts_with(point)).cloned() else {
-        return;
-    };
-    session.notes.failed_mounts.remove(&point);
-    if require_mounted(session.system, &point).is_err() {
-        let point = shown_path(point);
-        session.pipe.print(format!("Warning: {point} is not mounted, because its mount failed.\nFiles written under it will not reach the partition."));
-    }
 }
 
 fn mount(call: &mut Call<'_, '_>) -> Outcome {

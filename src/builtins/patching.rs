@@ -5,11 +5,12 @@ use std::path::Path;
 
 use super::numbers::integer;
 use super::{Builtin, Family, Form, OnFailure};
-use crate::blocks;
-use crate::device::{self, Kind, System};
-use crate::images::{self, Location, Name, Patched, Patching, SAVED_COPY};
+use crate::device::Kind;
+use crate::images::{self, Location, Name, Patched, Patching};
 use crate::recovery::Cause;
-use crate::session::{Blob, Call, MAX_BLOB_SIZE, Outcome, Session, Stop, Value};
+use crate::session::{
+    Blob, Call, MAX_BLOB_SIZE, Outcome, Session, Stop, Value, resume_state_bytes,
+};
 use crate::support::digest::Sha1;
 use crate::support::text::{as_path, shown};
 
@@ -248,12 +249,6 @@ fn apply_patch_check(call: &mut Call<'_, '_>) -> Outcome {
         (checked, _) => checked?,
     }
     Ok(Value::truth(true))
-}
-
-/// Resume state counts as room: it is gone before anything else needs the cache.
-pub(super) fn resume_state_bytes(system: &dyn System) -> device::Result<u64> {
-    let saved_copy = system.metadata(Path::new(SAVED_COPY));
-    Ok(saved_copy.map_or(0, |found| found.room()) + blocks::state_bytes(system)?)
 }
 
 fn apply_patch_space(call: &mut Call<'_, '_>) -> Outcome {

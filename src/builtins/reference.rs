@@ -9,6 +9,8 @@ const INTRODUCTION: &str = "\
 
 The empty string is false, and every other string is true, `\"0\"` included. A wrong argument count or
 an unusable argument aborts the script when the call runs. A group in brackets may come any number of times.
+Where an old stock updater ignored surplus arguments, the builtin's section says so: they are not evaluated, and
+the screen names them.
 
 \"Stock\" gives the Android versions whose CyanogenMod or LineageOS updater has the form. AOSP's own
 updater also lost the file-based functions in 2017. One difference holds throughout: a failure is
@@ -29,6 +31,9 @@ fn section(builtin: &Builtin) -> String {
         OnFailure::Abort(None | Some(crate::recovery::Cause::Arguments)) => "\n",
         OnFailure::Abort(_) => " Aborts on failure.\n",
     };
+    if let Some(used) = builtin.ignores_after() {
+        text += &format!("\nArguments past number {used} are ignored.\n");
+    }
     if !builtin.differences.is_empty() {
         text += &format!("\nUnlike stock: {}\n", builtin.differences);
     }

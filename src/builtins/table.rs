@@ -38,6 +38,12 @@ pub struct Era {
     pub last: Option<u16>,
 }
 
+fn count_names(list: &str) -> usize {
+    list.split(',')
+        .filter(|name| !name.trim().is_empty())
+        .count()
+}
+
 impl Form {
     pub const fn always(arguments: &'static str) -> Self {
         Self::since(16, arguments)
@@ -61,16 +67,11 @@ impl Form {
     }
 
     pub fn accepts(&self, count: usize) -> bool {
-        let names = |list: &str| {
-            list.split(',')
-                .filter(|name| !name.trim().is_empty())
-                .count()
-        };
         match self.arguments.split_once('[') {
-            None => count == names(self.arguments),
+            None => count == count_names(self.arguments),
             Some((fixed, group)) => count
-                .checked_sub(names(fixed))
-                .is_some_and(|more| more % names(group) == 0),
+                .checked_sub(count_names(fixed))
+                .is_some_and(|more| more % count_names(group) == 0),
         }
     }
 }
@@ -96,10 +97,39 @@ impl fmt::Display for Era {
     }
 }
 
+/// The builtins that some stock updater ran without counting their arguments.
+const IGNORING_SURPLUS: [&str; 12] = [
+    "apply_patch_space",
+    "block_image_recover",
+    "block_image_update",
+    "block_image_verify",
+    "check_first_block",
+    "collect_backup_data",
+    "file_getprop",
+    "is_substring",
+    "range_sha1",
+    "sleep",
+    "write_firmware_image",
+    "write_raw_image",
+];
+
 impl Builtin {
-    /// Says what is wrong with a call that has this many arguments, if anything is.
+    /// The number of arguments after which any more are ignored, unevaluated, if this builtin has one.
+    pub(crate) fn ignores_after(&self) -> Option<usize> {
+        let counts = self.forms.iter().map(|form| count_names(form.arguments));
+        counts
+            .max()
+            .filter(|_| IGNORING_SURPLUS.contains(&self.name))
+    }
+
+    /// If a call with this many arguments has some that are ignored, how many it uses.
+    pub(crate) fn surplus(&self, count: usize) -> Option<usize> {
+        self.ignores_after().filter(|&used| count > used)
+    }
+
+    /// Says why a call that has this many arguments aborts, if it does.
     pub fn count_problem(&self, count: usize) -> Option<String> {
-        if self.forms.iter().any(|form| form.accepts(count)) {
+        if self.forms.iter().any(|form| form.accepts(count)) || self.surplus(count).is_some() {
             return None;
         }
         let forms: Vec<String> = self

@@ -7,9 +7,11 @@ pub(crate) mod format;
 mod location;
 mod output;
 mod patching;
+mod volumes;
 
 pub use cache::{SAVED_COPY, check_room, make_room};
 pub use error::{Error, Result};
 pub use location::{Location, Name, by_name_link};
 pub use output::{Output, is_device_path, refuse_device_path, write_partition};
 pub use patching::{Patched, Patching, check, release_saved_copy};
+pub(crate) use volumes::{is_same_device, locate, mount_of, mounted_on};

@@ -57,6 +57,7 @@ pub fn read(source: &Source, path: &Path) -> Result<Vec<Entry>> {
             method: method(found.encrypted(), found.compression()),
             offset: found.header_start(),
             crc: found.crc32(),
+            is_symlink: found.is_symlink(),
             has_passed_check: false.into(),
         });
     }

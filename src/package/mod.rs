@@ -51,12 +51,18 @@ pub struct Entry {
     /// Where the local header is. Reading entries in this order is one forward pass.
     pub offset: u64,
     crc: u32,
+    is_symlink: bool,
     has_passed_check: AtomicBool,
 }
 
 impl Entry {
     pub fn is_folder(&self) -> bool {
         self.name.ends_with(b"/")
+    }
+
+    /// Whether the zip marks it as a symlink. Its contents are then the link's target.
+    pub(crate) fn is_symlink(&self) -> bool {
+        self.is_symlink
     }
 }
 

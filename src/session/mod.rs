@@ -5,7 +5,9 @@ mod call;
 mod failure;
 mod journal;
 mod options;
+mod resume_state;
 pub(crate) mod settings;
+mod warnings;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
@@ -14,6 +16,8 @@ pub use blob::{Blob, MAX_BLOB_SIZE};
 pub use call::Call;
 pub use failure::{Abort, Failure, Halt, OnFailure, Outcome, Stop};
 pub use options::Options;
+pub(crate) use resume_state::resume_state_bytes;
+pub(crate) use warnings::{warn_if_not_mounted, warn_if_not_raw};
 
 use crate::android::labels::{self, FileContexts};
 use crate::android::programs::Programs;
