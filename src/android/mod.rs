@@ -9,6 +9,7 @@ pub(crate) mod fields;
 pub mod hash_tree;
 pub(crate) mod image_form;
 pub mod labels;
+pub(crate) mod partition_names;
 pub(crate) mod programs;
 pub mod properties;
 pub(crate) mod superblock;

@@ -4,11 +4,12 @@ use std::io::ErrorKind;
 use std::path::Path;
 
 use super::{Builtin, Family, Form, OnFailure};
+use crate::android::labels;
 use crate::device::{self, Context, Kind, System, parent_of};
 use crate::images::{self, Location, Name, Output};
 use crate::recovery::Cause;
 use crate::script::MAX_STRING_SIZE;
-use crate::session::{Blob, Call, Failure, Outcome, Value, warn_if_not_mounted};
+use crate::session::{Blob, Call, Failure, Outcome, Session, Value, warn_if_not_mounted};
 use crate::support::digest::{Hasher, Sha1};
 use crate::support::parallel::{self, PIECE};
 use crate::support::text::{as_path, shown, shown_path};
@@ -28,7 +29,7 @@ pub const FAMILY: Family = Family {
             name: "write_value",
             forms: &[Form::since(71, "value, file")],
             summary: "Writes a string to a file, and gives `\"t\"`.",
-            differences: "never creates a file in `/dev` outside `/dev/tmp`.",
+            differences: "never creates a file [where a partition is meant](language.md#files-under-dev).",
             on_failure: OnFailure::False,
             run: write_value,
         },
@@ -48,14 +49,17 @@ pub const FAMILY: Family = Family {
             on_failure: OnFailure::Abort(Some(Cause::Arguments)),
             run: |call| {
                 delete(call, |system, path| {
-                    system.remove_file(path).context("delete", path)
+                    system
+                        .remove_file(path)
+                        .context("delete", path)
+                        .map(|()| true)
                 })
             },
         },
         Builtin {
             name: "delete_recursive",
             forms: &[Form::always("[path]...")],
-            summary: "Deletes trees without following symlinks, and gives how many are wholly gone. An absent one is no error.",
+            summary: "Deletes trees without following symlinks, and gives how many are wholly gone. A link that is named with a final `/` stays, and the directory behind it is emptied. An absent one is no error.",
             differences: "",
             on_failure: OnFailure::Abort(Some(Cause::Arguments)),
             run: |call| delete(call, delete_tree),
@@ -72,8 +76,8 @@ pub const FAMILY: Family = Family {
             name: "symlink",
             forms: &[Form::always("target, [link]...")],
             summary: "Makes each link point at the target, replacing files and making directories as needed. Gives `\"t\"`.",
-            differences: "until 7.1 it gave `\"\"`, and until 4.0 a failure was only logged.",
-            on_failure: OnFailure::Abort(Some(Cause::Symlink)),
+            differences: "until 7.1 it always gave `\"\"`, and from 4.1 a failure aborted. Here the other links are still made.",
+            on_failure: OnFailure::False,
             run: symlink,
         },
     ],
@@ -89,7 +93,7 @@ fn read_file(call: &mut Call<'_, '_>) -> Outcome {
 }
 
 fn load(system: &dyn System, name: &[u8]) -> images::Result<Blob> {
-    let name = Name::parse(name)?;
+    let name = Name::parse(name)?.resolved(system)?;
     let Location::File(path) = name.location else {
         return Ok(Blob::Bytes(name.load(system)?.0));
     };
@@ -102,7 +106,8 @@ fn load(system: &dyn System, name: &[u8]) -> images::Result<Blob> {
 }
 
 fn write_value(call: &mut Call<'_, '_>) -> Outcome {
-    let (value, path) = (call.text(0)?, call.path(1, "the file")?);
+    let [value, name] = call.texts()?;
+    let path = as_path(&name).to_owned();
     warn_if_not_mounted(call.session, &path);
     let system = call.session.system;
     if system.kind(&path) == Some(Kind::File) {
@@ -128,7 +133,15 @@ fn sha1_check(call: &mut Call<'_, '_>) -> Outcome {
         Value::Blob(blob) => blob,
         Value::Text(text) => Blob::Bytes(text),
     };
-    let candidates = call.texts_from(1)?;
+    let mut candidates = Vec::new();
+    for index in 1..call.count() {
+        // Anything but a hash matters only as the first, which a mismatch quotes.
+        if let Value::Text(text) | Value::Blob(Blob::Bytes(text)) = call.value(index)?
+            && (candidates.is_empty() || Sha1::parse(&text).is_some())
+        {
+            candidates.push(text);
+        }
+    }
     let session = &*call.session;
     if let Some(failure) = blob.absence(session.package) {
         return Err(failure.routine().into());
@@ -142,9 +155,10 @@ fn sha1_check(call: &mut Call<'_, '_>) -> Outcome {
         hasher.add(&buffer[..count]);
     }
     let found = hasher.finish();
-    let Some(first) = candidates.first() else {
+    if call.count() == 1 {
         return Ok(Value::text(found.to_string()));
-    };
+    }
+    let first = candidates.first().map_or(&b"a hash"[..], Vec::as_slice);
     let mismatch = Failure::new(format!("expected {}\nfound {found}", shown(first))).routine();
     let matching = candidates
         .into_iter()
@@ -152,9 +166,10 @@ fn sha1_check(call: &mut Call<'_, '_>) -> Outcome {
     Ok(Value::Text(matching.ok_or(mismatch)?))
 }
 
+/// `remove` says whether the path itself is gone.
 fn delete(
     call: &mut Call<'_, '_>,
-    remove: fn(&dyn System, &Path) -> device::Result<()>,
+    remove: fn(&dyn System, &Path) -> device::Result<bool>,
 ) -> Outcome {
     let (system, mut count) = (call.session.system, 0);
     for name in call.texts_from(0)? {
@@ -167,7 +182,7 @@ fn delete(
             continue;
         }
         match remove(system, path) {
-            Ok(()) => count += 1,
+            Ok(is_gone) => count += usize::from(is_gone),
             // Scripts empty a mount point by deleting it, and pass directories to `delete` just in case.
             Err(error)
                 if matches!(
@@ -183,15 +198,32 @@ fn delete(
     Ok(Value::text(count.to_string()))
 }
 
-fn delete_tree(system: &dyn System, root: &Path) -> device::Result<()> {
-    // Without its trailing slash, a link to a directory is only a link.
-    system.walk(root.components().as_path(), &mut |path, metadata| {
+fn delete_tree(system: &dyn System, given: &Path) -> device::Result<bool> {
+    let (name, plain) = (
+        given.as_os_str().as_encoded_bytes(),
+        given.components().as_path(),
+    );
+    let is_link = system
+        .symlink_metadata(plain)
+        .is_ok_and(|found| found.kind == Kind::Symlink);
+    // As for the kernel, `link/` and `directory/.` lead inside, and cannot be removed themselves.
+    let only_empties = name.ends_with(b"/.") || (is_link && name.ends_with(b"/"));
+    let root = if only_empties {
+        system.canonical(plain).context("find", plain)?
+    } else {
+        plain.to_owned()
+    };
+    system.walk(&root, &mut |path, metadata| {
+        if only_empties && path == root {
+            return Ok(());
+        }
         let removed = match metadata.kind {
             Kind::Directory => system.remove_directory(path),
             _ => system.remove_file(path),
         };
         removed.context("delete", path)
-    })
+    })?;
+    Ok(!only_empties)
 }
 
 fn rename(call: &mut Call<'_, '_>) -> Outcome {
@@ -222,21 +254,33 @@ fn rename(call: &mut Call<'_, '_>) -> Outcome {
 }
 
 fn symlink(call: &mut Call<'_, '_>) -> Outcome {
-    let (target, system) = (call.path(0, "the target")?, call.session.system);
-    let names = call.texts_from(1)?;
-    let make = |name: &Vec<u8>| {
-        let link = as_path(name);
-        warn_if_not_mounted(call.session, link);
-        call.session.make_directories(parent_of(link))?;
-        system.remove_if_present(link)?;
-        system
-            .symlink(&target, link)
-            .context("create the link", link)?;
-        call.session.label(link);
-        Ok(())
-    };
-    // As in stock, one bad link does not keep the others from being made.
-    let outcomes: Vec<device::Result<()>> = names.iter().map(make).collect();
-    outcomes.into_iter().collect::<device::Result<()>>()?;
-    Ok(Value::truth(true))
+    let (target, mut are_all_made) = (call.text(0)?, true);
+    for name in call.texts_from(1)? {
+        if let Err(error) = make_link(call.session, as_path(&target), as_path(&name)) {
+            call.report(Failure::from(error).because(Cause::Symlink));
+            are_all_made = false;
+        }
+    }
+    Ok(Value::truth(are_all_made))
+}
+
+fn make_link(session: &mut Session<'_>, target: &Path, link: &Path) -> device::Result<()> {
+    let system = session.system;
+    if target.as_os_str().is_empty() {
+        // The kernel would refuse it only after the old file had gone.
+        return Err(std::io::Error::other("its target is empty")).context("create the link", link);
+    }
+    warn_if_not_mounted(session, link);
+    session.make_directories(parent_of(link))?;
+    system.remove_if_present(link)?;
+    system
+        .symlink(target, link)
+        .context("create the link", link)?;
+    // Many filesystems have no labels.
+    if let Some(label) = session.file_contexts().lookup_link(link)
+        && let Err(error) = labels::set_label(system, link, label)
+    {
+        log::warn!("{error}");
+    }
+    Ok(())
 }

@@ -87,7 +87,9 @@ fn format(call: &mut Call<'_, '_>) -> Outcome {
         );
     }
     let Some(filesystem) = filesystem else {
-        flash::Partition::open(system, &location)?.erase()?;
+        if let Some(worn) = flash::Partition::open(system, &location)?.erase_what_it_can()? {
+            call.report(Failure::new(worn));
+        }
         return Ok(Value::Text(location));
     };
     let api_level = session.property(b"ro.build.version.sdk");

@@ -156,9 +156,11 @@ fn stdout(call: &mut Call<'_, '_>) -> Outcome {
 
 fn sleep(call: &mut Call<'_, '_>) -> Outcome {
     let seconds = call.text(0)?;
-    call.session
-        .system
-        .sleep(Duration::from_secs(numbers::leading_number(&seconds) as u64));
+    call.session.system.sleep(Duration::from_secs(
+        numbers::leading_integer::<u32>(&seconds)
+            .unwrap_or(0)
+            .into(),
+    ));
     call.keep_clues();
     Ok(Value::Text(seconds))
 }

@@ -140,6 +140,12 @@ impl Dispatch for Functions {
                 None => (vendor::run(call.session.package, call), vendor_failure),
             };
         };
+        if let Some(used) = builtin.surplus(call.count()) {
+            let name = builtin.name;
+            call.session.pipe.print(format!(
+                "Warning: {name} ignores its arguments past number {used}."
+            ));
+        }
         // Stock's language functions report no cause for anything.
         let cause = Some(Cause::Arguments).filter(|_| builtin.on_failure != OnFailure::Abort(None));
         let outcome = match (builtin.count_problem(call.count()), added) {

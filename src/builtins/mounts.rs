@@ -5,9 +5,10 @@ use std::path::Path;
 use nix::mount::MsFlags;
 
 use super::{Builtin, Family, Form, OnFailure};
+use crate::android::partition_names::is_same_device;
 use crate::android::superblock::probe;
 use crate::device::{self, Context, Kind, Mount, Mounted, System};
-use crate::images::{is_same_device, locate, mounted_on};
+use crate::images::{locate, mounted_on};
 use crate::session::{Call, Failure, Outcome, Value};
 use crate::support::text::{as_path, shown, shown_path};
 
@@ -21,7 +22,7 @@ pub const FAMILY: Family = Family {
                 Form::since(23, "filesystem, partition_type, location, point"),
                 Form::since(50, "filesystem, partition_type, location, point, options"),
             ],
-            summary: "Mounts a partition, making the mount point if need be, and gives the point. The location is a path, a by-name link's name, or for `MTD` and `UBI` a partition or volume name. In the oldest form the type is a filesystem, `MTD` (yaffs2) or `MMC` (ext3). Without flags among the options, the flags are `noatime,nodev,nodiratime`.",
+            summary: "Mounts a partition, making the mount point if need be, and gives the point. The location is a path, a [bare name](language.md#bare-names), or for `UBI` a volume's name. In the oldest form the type is a filesystem, `MTD` (yaffs2) or `MMC` (ext3). Without flags among the options, the flags are `noatime,nodev,nodiratime`.",
             differences: "succeeds if the partition is mounted there already, making it writable or read-only as asked. Tries the filesystem that the partition really has when the stated one fails. A UBI volume's device must be attached already. yaffs2 has not been tried.",
             on_failure: OnFailure::False,
             run: mount,
@@ -41,8 +42,8 @@ pub const FAMILY: Family = Family {
         Builtin {
             name: "unmount",
             forms: &[Form::always("point")],
-            summary: "Unmounts, and gives the point.",
-            differences: "a busy filesystem counts as a failure, and one that is not mounted fails without a word on the screen.",
+            summary: "Unmounts, and gives the point. A filesystem that stays mounted, as a busy one does, is reported and gives the point too.",
+            differences: "syncs a filesystem that stays mounted. One that is not mounted fails without a word on the screen.",
             on_failure: OnFailure::False,
             run: unmount,
         },
@@ -217,6 +218,15 @@ fn mount_flash(system: &dyn System, request: &Mount<'_>) -> Result<(), Failure> 
 fn unmount(call: &mut Call<'_, '_>) -> Outcome {
     let (name, system) = (call.required(0, "the mount point")?, call.session.system);
     let point = require_mounted(system, as_path(&name))?.point;
-    system.unmount(&point).context("unmount", &point)?;
+    if let Err(error) = system.unmount(&point).context("unmount", &point) {
+        // What matters to the install is that its files reach the partition.
+        let synced = system.sync_filesystem(&point).context("sync", &point);
+        let mut failure = Failure::from(error);
+        if synced.is_ok() {
+            failure.message += "\nIt stays mounted, and its files have been synced.";
+        }
+        call.report(failure);
+        synced?;
+    }
     Ok(Value::Text(name))
 }

@@ -1,15 +1,14 @@
 //! Patching whole files and partitions.
 
-use std::io;
 use std::path::Path;
 
-use super::numbers::integer;
+use super::numbers::leading_integer;
 use super::{Builtin, Family, Form, OnFailure};
 use crate::device::Kind;
 use crate::images::{self, Location, Name, Patched, Patching};
 use crate::recovery::Cause;
 use crate::session::{
-    Blob, Call, MAX_BLOB_SIZE, Outcome, Session, Stop, Value, resume_state_bytes,
+    Blob, Call, Failure, MAX_BLOB_SIZE, Outcome, Session, Stop, Value, resume_state_bytes,
 };
 use crate::support::digest::Sha1;
 use crate::support::text::{as_path, shown};
@@ -56,7 +55,7 @@ pub const FAMILY: Family = Family {
                     "source, target, sha1, size, source_sha1, patch, [source_sha1, patch]...",
                 ),
             ],
-            summary: "Patches a file or a [named partition](language.md#partition-names) with the patch that suits its hash, and gives `\"t\"`, also when it was patched already. The target `-` is the source. A file keeps the source's owner, mode and label. It resumes from `/cache/saved.file`. In the oldest form each patch is `\"sha1:file\"`.",
+            summary: "Patches a file or a [named partition](language.md#partition-names) with the patch that suits its hash, and gives `\"t\"`, also when it was patched already. The target `-` is the source. A file keeps the source's owner, mode and label. The hash decides, so the size may be inexact, and only the patch that is used need be in the package. It resumes from `/cache/saved.file`. In the oldest form each patch is `\"sha1:file\"`.",
             differences: "takes file and partition targets in every form, and never deletes a source that is not the target.",
             on_failure: OnFailure::False,
             run: apply_patch,
@@ -95,27 +94,29 @@ pub const FAMILY: Family = Family {
 
 fn name(call: &mut Call<'_, '_>, index: usize) -> Result<Name, Stop> {
     let text = call.text(index)?;
-    Name::parse(&text).map_err(|error| call.bad_argument(error))
+    Ok(Name::parse(&text)?.resolved(call.session.system)?)
 }
 
 /// A partition with exactly one size and hash.
 fn partition(call: &mut Call<'_, '_>, index: usize) -> Result<(Name, u64, Sha1), Stop> {
-    call.parsed(index, "EMMC:DEVICE:SIZE:SHA1", |text| {
+    let (name, size, hash) = call.parsed(index, "EMMC:DEVICE:SIZE:SHA1", |text| {
         let name = Name::parse(text).ok()?;
         let [(size, hash)] = name.contents[..] else {
             return None;
         };
         Some((name, size, hash))
-    })
+    })?;
+    Ok((name.resolved(call.session.system)?, size, hash))
 }
 
 fn patch(
-    session: &mut Session<'_>,
+    call: &mut Call<'_, '_>,
     source: &Name,
     (target, target_size, target_hash): (&Location, u64, Sha1),
     patches: Vec<(Sha1, Blob)>,
 ) -> Outcome {
     let (source_hashes, mut blobs): (Vec<Sha1>, Vec<Blob>) = patches.into_iter().unzip();
+    let session = &*call.session;
     let (system, package, resources) = (session.system, session.package, session.options.resources);
     let patching = Patching {
         system,
@@ -127,21 +128,16 @@ fn patch(
         resources,
         stranded: session.notes.stranded.as_ref(),
     };
-    let mut load_failure = None;
-    let patched = patching.run(|index| {
-        let loaded = blobs
-            .swap_remove(index)
-            .load(system, package, MAX_BLOB_SIZE);
-        loaded.map_err(|failure| {
-            load_failure = Some(failure);
-            images::Error::Input(io::ErrorKind::Other.into())
-        })
+    // Only the patch that is used need be there.
+    let patched = patching.run_with(|index| {
+        let blob = call.present(blobs.swap_remove(index))?;
+        Ok::<_, Stop>(blob.load(system, package, MAX_BLOB_SIZE)?)
     });
     if patched.is_err() && patching.stranded.is_none() && patching.is_stranded() {
-        session.notes.stranded = Some(source.location.clone());
+        call.session.notes.stranded = Some(source.location.clone());
     }
-    if patched.map_err(|error| load_failure.unwrap_or_else(|| error.into()))? == Patched::Already {
-        session.notes.patched_sources.extend(source_hashes);
+    if patched? == Patched::Already {
+        call.session.notes.patched_sources.extend(source_hashes);
     }
     Ok(Value::truth(true))
 }
@@ -150,12 +146,7 @@ fn patch_partition(call: &mut Call<'_, '_>) -> Outcome {
     let ((target, size, hash), (source, _, source_hash)) =
         (partition(call, 0)?, partition(call, 1)?);
     let patches = vec![(source_hash, call.blob(2)?)];
-    patch(
-        call.session,
-        &source,
-        (&target.location, size, hash),
-        patches,
-    )
+    patch(call, &source, (&target.location, size, hash), patches)
 }
 
 fn patch_partition_check(call: &mut Call<'_, '_>) -> Outcome {
@@ -170,55 +161,52 @@ fn is_backed_up(session: &Session<'_>, name: &Name) -> bool {
     matches!(&name.location, Location::File(path) if session.notes.backed_up.contains(path))
 }
 
-fn apply_patch(call: &mut Call<'_, '_>) -> Outcome {
-    let source = name(call, 0)?;
-    let target = match call.text(1)? {
-        dash if dash == b"-" => source.location.clone(),
-        // Whatever follows a target partition's name does not matter.
-        text => {
-            Name::parse(&text)
-                .or_else(|_| {
-                    Name::parse(
-                        &text
-                            .split(|&byte| byte == b':')
-                            .take(2)
-                            .collect::<Vec<_>>()
-                            .join(&b':'),
-                    )
-                })?
-                .location
-        }
-    };
-    let (hash, size) = (
-        call.parsed(2, "a SHA-1", Sha1::parse)?,
-        call.parsed(3, "a size in bytes", integer)?,
-    );
-    let (mut patches, mut index) = (Vec::new(), 4);
+fn not_a_hash(text: &[u8]) -> Failure {
+    Failure::new(format!("expected a SHA-1, found \"{}\"", shown(text)))
+}
+
+/// Whatever follows a target partition's name does not matter.
+fn target_location(text: &[u8]) -> images::Result<Location> {
+    let head: Vec<_> = text.split(|&byte| byte == b':').take(2).collect();
+    let name = Name::parse(text).or_else(|_| Name::parse(&head.join(&b':')))?;
+    Ok(name.location)
+}
+
+/// The patches from the fifth argument on. One whose hash is malformed suits no source, and is left out.
+fn patches(call: &mut Call<'_, '_>) -> Result<Vec<(Sha1, Blob)>, Stop> {
+    let (mut patches, mut index, mut text) = (Vec::new(), 4, Vec::new());
     while index < call.count() {
-        let text = call.text(index)?;
+        text = call.text(index)?;
         let mut halves = text.splitn(2, |&byte| byte == b':');
         let source_hash = halves.next().and_then(Sha1::parse);
-        let source_hash = source_hash.ok_or_else(|| {
-            call.bad_argument(format!("expected a SHA-1, found \"{}\"", shown(&text)))
-        })?;
-        let (blob, used) = match halves.next() {
-            Some(file) => (
-                Blob::File {
-                    path: as_path(file).to_owned(),
-                    size: 0,
-                },
-                1,
-            ),
-            None => (call.blob(index + 1)?, 2),
+        let (blob, used) = match halves.next().map(|file| as_path(file).to_owned()) {
+            Some(path) => (Blob::File { path, size: 0 }, 1),
+            None => (call.possibly_absent_blob(index + 1)?, 2),
         };
-        patches.push((source_hash, blob));
+        patches.extend(source_hash.map(|hash| (hash, blob)));
         index += used;
     }
+    if patches.is_empty() {
+        return Err(not_a_hash(&text).into());
+    }
+    Ok(patches)
+}
+
+fn apply_patch(call: &mut Call<'_, '_>) -> Outcome {
+    let source = name(call, 0)?;
+    let target = match &call.text(1)?[..] {
+        b"-" => source.location.clone(),
+        text => target_location(text)?.resolved(call.session.system)?,
+    };
+    let hash = call.text(2)?;
+    let size = call.parsed(3, "a size in bytes", leading_integer)?;
+    let patches = patches(call)?;
+    let hash = Sha1::parse(&hash).ok_or_else(|| not_a_hash(&hash))?;
     if is_backed_up(call.session, &source) {
         log::info!("not patching {}, which has a backup", source.location);
         return Ok(Value::truth(true));
     }
-    patch(call.session, &source, (&target, size, hash), patches)
+    patch(call, &source, (&target, size, hash), patches)
 }
 
 fn apply_patch_check(call: &mut Call<'_, '_>) -> Outcome {
@@ -230,11 +218,7 @@ fn apply_patch_check(call: &mut Call<'_, '_>) -> Outcome {
         .filter_map(|text| Sha1::parse(text.split(|&byte| byte == b':').next()?))
         .collect();
     if let (Some(text), []) = (texts.first(), &hashes[..]) {
-        return Err(crate::session::Failure::new(format!(
-            "expected a SHA-1, found \"{}\"",
-            shown(text)
-        ))
-        .into());
+        return Err(not_a_hash(text).into());
     }
     let session = &mut *call.session;
     if is_backed_up(session, &name) {
@@ -252,7 +236,9 @@ fn apply_patch_check(call: &mut Call<'_, '_>) -> Outcome {
 }
 
 fn apply_patch_space(call: &mut Call<'_, '_>) -> Outcome {
-    let needed = call.parsed(0, "a number of bytes", integer)?;
+    let needed: i128 = call.parsed(0, "a number of bytes", leading_integer)?;
+    let needed = u64::try_from(needed)
+        .map_err(|_| Failure::new(format!("{needed} is not a number of bytes")))?;
     let system = call.session.system;
     if !call.session.options.is_retry {
         images::make_room(system, needed, resume_state_bytes(system)?)?;

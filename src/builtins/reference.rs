@@ -10,7 +10,7 @@ const INTRODUCTION: &str = "\
 The empty string is false, and every other string is true, `\"0\"` included. A wrong argument count or
 an unusable argument aborts the script when the call runs. A group in brackets may come any number of times.
 Where an old stock updater ignored surplus arguments, the builtin's section says so: they are not evaluated, and
-the screen names them.
+the screen shows a warning.
 
 \"Stock\" gives the Android versions whose CyanogenMod or LineageOS updater has the form. AOSP's own
 updater also lost the file-based functions in 2017. One difference holds throughout: a failure is

@@ -1,6 +1,6 @@
 //! The screen, and requests to recovery.
 
-use super::numbers::leading_number;
+use super::numbers::{leading_integer, leading_number};
 use super::{Builtin, Family, Form, OnFailure};
 use crate::recovery::Cause;
 use crate::session::{Call, Failure, Outcome, Value};
@@ -78,9 +78,10 @@ fn ui_print(call: &mut Call<'_, '_>) -> Outcome {
 
 fn show_progress(call: &mut Call<'_, '_>) -> Outcome {
     let [fraction, seconds] = call.texts()?;
-    call.session
-        .pipe
-        .start_progress(leading_number(&fraction), leading_number(&seconds) as i32);
+    call.session.pipe.start_progress(
+        leading_number(&fraction),
+        leading_integer(&seconds).unwrap_or(0),
+    );
     Ok(Value::Text(fraction))
 }
 

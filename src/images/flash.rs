@@ -4,26 +4,48 @@ use std::io::Read;
 use std::path::PathBuf;
 
 use super::{Error, Result};
+use crate::android::partition_names;
 use crate::device::{Context, Flash, System};
 use crate::support::digest::Sha1;
 use crate::support::memory;
 use crate::support::parallel;
 use crate::support::text::{as_path, decimal, shown};
 
-/// Finds a partition's number in lines such as `mtd2: 00280000 00020000 "boot"`.
-pub fn number(system: &dyn System, name: &[u8]) -> Result<u32> {
+/// The numbers and names in lines such as `mtd2: 00280000 00020000 "boot"`.
+fn table(system: &dyn System) -> Vec<(u32, Vec<u8>)> {
     let table = system.read("/proc/mtd", 1 << 20).unwrap_or_default();
-    let found = table.split(|&byte| byte == b'\n').find_map(|line| {
-        line.split(|&byte| byte == b'"')
-            .nth(1)
-            .filter(|found| *found == name)?;
+    let row = |line: &[u8]| {
+        let name = line.split(|&byte| byte == b'"').nth(1)?;
         let digits = line
             .strip_prefix(b"mtd")?
             .split(|&byte| byte == b':')
             .next()?;
-        u32::try_from(decimal(digits)?).ok()
-    });
-    found.ok_or_else(|| Error::NoFlash(shown(name)))
+        Some((u32::try_from(decimal(digits)?).ok()?, name.to_vec()))
+    };
+    table.split(|&byte| byte == b'\n').filter_map(row).collect()
+}
+
+/// Finds a partition's number in `/proc/mtd`.
+pub fn number(system: &dyn System, name: &[u8]) -> Result<u32> {
+    let table = table(system);
+    for spelling in partition_names::spellings(name) {
+        let mut rows = table.iter().filter(|(_, found)| found == spelling);
+        match (rows.next(), rows.next()) {
+            (Some((one, _)), Some((other, _))) => {
+                let reason =
+                    format!("it is ambiguous.\n/proc/mtd gives it to mtd{one} and mtd{other}.");
+                return Ok(partition_names::refusal(name, reason)?);
+            }
+            (Some((number, _)), None) => return Ok(*number),
+            (None, _) => {}
+        }
+    }
+    Err(Error::NoFlash(shown(name)))
+}
+
+pub(super) fn name_of(system: &dyn System, number: u32) -> Option<Vec<u8>> {
+    let mut rows = table(system).into_iter();
+    rows.find_map(|(found, name)| (found == number).then_some(name))
 }
 
 /// The node by which the partition is mounted.
@@ -90,8 +112,7 @@ impl Partition {
         Ok(data)
     }
 
-    /// Writes `size` bytes, reading each block back, and erases the rest.
-    pub fn write(&self, input: &mut dyn Read, size: u64) -> Result<()> {
+    pub(super) fn check_room(&self, size: u64) -> Result<()> {
         let available = self.capacity();
         if size > available {
             let partition = crate::support::text::shown_path(&self.name);
@@ -101,6 +122,12 @@ impl Partition {
                 available,
             });
         }
+        Ok(())
+    }
+
+    /// Writes `size` bytes, reading each block back, and erases the rest.
+    pub fn write(&self, input: &mut dyn Read, size: u64) -> Result<()> {
+        self.check_room(size)?;
         let block_size = self.flash.erase_block_size();
         let mut block = memory::zeroed(block_size)?;
         let (used, rest) = self
@@ -113,13 +140,38 @@ impl Partition {
             self.write_block(&block, offset)
                 .or_else(|_| self.write_block(&block, offset))?;
         }
-        rest.iter().try_for_each(|&offset| self.erase_block(offset))
+        // The image is whole, whatever stays behind it.
+        self.erase_blocks(rest);
+        Ok(())
     }
 
+    /// Erases every block that will erase. Fails if most will not.
     pub fn erase(&self) -> Result<()> {
-        self.good_blocks
-            .iter()
-            .try_for_each(|&offset| self.erase_block(offset))
+        self.erase_what_it_can().map(drop)
+    }
+
+    /// [`Self::erase`], giving what the user should hear of worn blocks.
+    pub(crate) fn erase_what_it_can(&self) -> Result<Option<String>> {
+        let mut failures = self.erase_blocks(&self.good_blocks);
+        let (failed, total) = (failures.len(), self.good_blocks.len());
+        if 2 * failed > total {
+            return Err(failures.swap_remove(0));
+        }
+        Ok((failed > 0).then(|| {
+            let name = self.name.display();
+            format!(
+                "{failed} of the {total} blocks of {name} would not erase, and may keep old data"
+            )
+        }))
+    }
+
+    fn erase_blocks(&self, offsets: &[u64]) -> Vec<Error> {
+        let erase = |&offset: &u64| {
+            let error = self.erase_block(offset).err()?;
+            log::warn!("at byte {offset}: {error}");
+            Some(error)
+        };
+        offsets.iter().filter_map(erase).collect()
     }
 
     fn erase_block(&self, offset: u64) -> Result<()> {

@@ -1,17 +1,24 @@
 //! Writing a stream of known size to a file or a partition.
 
+use std::ffi::OsStr;
 use std::io::{self, Read};
-use std::path::{Component, Path, PathBuf};
+use std::path::{Path, PathBuf};
 
+use super::location::capacity;
 use super::{Error, Location, Result, flash};
+use crate::android::partition_names::window_at;
 use crate::device::write_behind::{Syncer, write_behind};
 use crate::device::{Access, Context, File, Kind, System, parent_of};
 use crate::support::digest::{Hasher, Sha1};
 use crate::support::parallel::{self, Resources};
 use crate::support::text::shown_path;
 
-/// Whether a path lies in `/dev`, where a file could be mistaken for a partition.
-/// Installers use `/dev/tmp` as scratch space, so that does not count.
+/// The folders of `/dev` that hold partitions. Installers use others as scratch space.
+const DEVICE_FOLDERS: [&str; 5] = ["block", "disk", "mapper", "mtd", "ubi"];
+/// Beside names with an extension, what installers put directly in `/dev`.
+const SCRATCH_PROGRAMS: [&str; 3] = ["busybox", "toolbox", "toybox"];
+
+/// Whether a path lies where partitions do, so that a file there could be mistaken for one.
 pub fn is_device_path(system: &dyn System, path: &Path) -> bool {
     // The nearest ancestor that exists says where the path really leads.
     let resolved = parent_of(path).ancestors().find_map(|ancestor| {
@@ -19,10 +26,30 @@ pub fn is_device_path(system: &dyn System, path: &Path) -> bool {
         Some(system.canonical(ancestor).ok()?.join(rest))
     });
     let resolved: PathBuf = resolved.unwrap_or_else(|| path.to_owned());
-    let climbs = resolved
-        .components()
-        .any(|part| part == Component::ParentDir);
-    resolved.starts_with("/dev") && (climbs || !resolved.starts_with("/dev/tmp"))
+    let Ok(inside) = resolved.strip_prefix("/dev") else {
+        return false;
+    };
+    let is_among = |name: &OsStr, names: &[&str]| names.iter().any(|known| name == *known);
+    match inside.iter().collect::<Vec<_>>()[..] {
+        [] => true,
+        [name] => inside.extension().is_none() && !is_among(name, &SCRATCH_PROGRAMS),
+        [folder, ..] => {
+            is_among(folder, &DEVICE_FOLDERS)
+                || inside
+                    .iter()
+                    .any(|part| is_among(part, &["..", "by-name", "by-num"]))
+        }
+    }
+}
+
+/// Whether what is at a path has a fixed size, and is written in place.
+pub(crate) fn is_partition(system: &dyn System, path: &Path) -> bool {
+    match system.kind(path) {
+        Some(Kind::BlockDevice) => true,
+        Some(Kind::File) => is_device_path(system, path),
+        Some(Kind::Other) => window_at(system, path).is_some(),
+        _ => false,
+    }
 }
 
 /// Refuses to let a new file stand where a partition was meant.
@@ -40,6 +67,8 @@ pub struct Output<'a> {
     pub is_partition: bool,
     /// Whether opening it made a new file.
     pub is_new: bool,
+    /// The block device in whose cache the writes wait, if that is another than `file`.
+    backing: Option<File>,
 }
 
 impl<'a> Output<'a> {
@@ -51,9 +80,7 @@ impl<'a> Output<'a> {
         check: impl FnOnce() -> Result<()>,
     ) -> Result<Self> {
         let kind = system.kind(path);
-        if kind == Some(Kind::BlockDevice)
-            || (kind == Some(Kind::File) && is_device_path(system, path))
-        {
+        if kind.is_some() && is_partition(system, path) {
             let output = Self::partition(system, path, size)?;
             return check().map(|()| output);
         }
@@ -75,14 +102,14 @@ impl<'a> Output<'a> {
             file,
             is_partition: false,
             is_new: kind.is_none(),
+            backing: None,
         })
     }
 
     /// Opens what must exist already, and have room for `size` bytes.
     pub fn partition(system: &'a dyn System, path: &Path, size: u64) -> Result<Self> {
         let file = system.open(path, Access::Update)?;
-        let available = file.size()?;
-        if size > available {
+        if let Some(available) = capacity(system, &file)?.filter(|&room| size > room) {
             return Err(Error::DoesNotFit {
                 partition: shown_path(path),
                 needed: size,
@@ -94,6 +121,7 @@ impl<'a> Output<'a> {
             file,
             is_partition: true,
             is_new: false,
+            backing: open_backing(system, path)?,
         })
     }
 
@@ -146,11 +174,28 @@ impl<'a> Output<'a> {
     /// Makes the data, and a new file's name, durable.
     pub fn sync(&self) -> Result<()> {
         self.file.sync()?;
+        self.backing.iter().try_for_each(File::sync)?;
         if self.is_new {
             self.system.sync_parent(self.file.path())?;
         }
         Ok(())
     }
+}
+
+fn open_backing(system: &dyn System, path: &Path) -> Result<Option<File>> {
+    let backing = window_at(system, path).map(|window| window.backing);
+    let backing = backing.filter(|node| system.kind(node) == Some(Kind::BlockDevice));
+    Ok(backing
+        .map(|node| system.open(node, Access::Read))
+        .transpose()?)
+}
+
+/// Makes durable what another run wrote to a partition.
+pub(super) fn sync_partition(system: &dyn System, path: &Path) -> Result<()> {
+    system.open(path, Access::Read)?.sync()?;
+    Ok(open_backing(system, path)?
+        .iter()
+        .try_for_each(File::sync)?)
 }
 
 struct Hashing<'a> {
@@ -184,7 +229,11 @@ pub fn write_partition(
     };
     output.write(&mut input, size, resources)?;
     output.sync()?;
-    output.file.forget_cached()?;
+    output
+        .backing
+        .as_ref()
+        .unwrap_or(&output.file)
+        .forget_cached()?;
     let (expected, found) = (input.hasher.finish(), hash_start(&output.file, size)?);
     if found != expected {
         return Err(Error::ReadBack {

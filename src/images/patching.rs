@@ -3,11 +3,12 @@
 use std::ffi::CStr;
 use std::path::{Path, PathBuf};
 
+use super::output::sync_partition;
 use super::{
     Error, Location, Name, Output, Result, SAVED_COPY, flash, make_room, refuse_device_path,
     write_partition,
 };
-use crate::device::{Access, Context, System, parent_of};
+use crate::device::{Context, System, parent_of};
 use crate::patch;
 use crate::support::digest::Sha1;
 use crate::support::parallel::Resources;
@@ -83,6 +84,14 @@ pub struct Patching<'a> {
 impl Patching<'_> {
     /// `patch_for` loads the patch that belongs to an index of `source_hashes`.
     pub fn run(&self, patch_for: impl FnOnce(usize) -> Result<Vec<u8>>) -> Result<Patched> {
+        self.run_with(patch_for)
+    }
+
+    /// [`Self::run`] for a caller whose patches fail to load in its own way.
+    pub(crate) fn run_with<E: From<Error>>(
+        &self,
+        patch_for: impl FnOnce(usize) -> std::result::Result<Vec<u8>, E>,
+    ) -> std::result::Result<Patched, E> {
         if self.is_done()? {
             return Ok(Patched::Already);
         }
@@ -98,9 +107,34 @@ impl Patching<'_> {
             .source_hashes
             .iter()
             .position(|&candidate| candidate == hash);
+        let result = self.apply(&source, &patch_for(index.unwrap_or(0))?)?;
+        let has_saved = match self.target {
+            Location::File(path) => self.replace_file(path, &source, &result, is_saved)?,
+            _ => self
+                .overwrite_partition(&source, &result, is_saved)
+                .map(|()| true)?,
+        };
+        if has_saved && self.stranded.is_none() {
+            self.system
+                .remove_if_present(SAVED_COPY)
+                .map_err(Error::from)?;
+        }
+        Ok(Patched::Now)
+    }
+
+    fn apply(&self, source: &[u8], patch: &[u8]) -> Result<Vec<u8>> {
         let (name, expected) = (self.target.to_string(), self.target_hash);
-        let result = match patch::apply(&source, &patch_for(index.unwrap_or(0))?, self.target_size)
-        {
+        // Stock goes by the hash alone, so scripts with an inexact size are about.
+        let applied = patch::apply(source, patch, self.target_size).or_else(|error| {
+            match patch::measure(source, patch) {
+                Ok((size, hash)) if hash == expected && size != self.target_size => {
+                    log::warn!("{name} will have {size} bytes, not {}", self.target_size);
+                    patch::apply(source, patch, size)
+                }
+                _ => Err(error),
+            }
+        });
+        let result = match applied {
             Ok(result) => result,
             Err(source) => return Err(Error::Patch { name, source }),
         };
@@ -112,16 +146,7 @@ impl Patching<'_> {
                 found,
             });
         }
-        let has_saved = match self.target {
-            Location::File(path) => self.replace_file(path, &source, &result, is_saved)?,
-            _ => self
-                .overwrite_partition(&source, &result, is_saved)
-                .map(|()| true)?,
-        };
-        if has_saved && self.stranded.is_none() {
-            self.system.remove_if_present(SAVED_COPY)?;
-        }
-        Ok(Patched::Now)
+        Ok(result)
     }
 
     /// After a failure: whether the source may now exist only as the saved copy.
@@ -132,7 +157,11 @@ impl Patching<'_> {
 
     /// A killed run's result reads as done before it is durable, so this makes it durable too.
     fn is_done(&self) -> Result<bool> {
-        let contents = vec![(self.target_size, self.target_hash)];
+        // The size in a partition's name holds where the stated one is inexact.
+        let mut contents = self.source.contents.clone();
+        contents.retain(|&(_, hash)| hash == self.target_hash);
+        contents.push((self.target_size, self.target_hash));
+        contents.sort_unstable();
         let name = Name {
             location: self.target.clone(),
             contents,
@@ -148,7 +177,7 @@ impl Patching<'_> {
             }
             (Err(_), _) => return Ok(false),
             (Ok(_), Location::File(path)) => self.system.sync_parent(path)?,
-            (Ok(_), Location::Device(path)) => self.system.open(path, Access::Read)?.sync()?,
+            (Ok(_), Location::Device(path)) => sync_partition(self.system, path)?,
             (Ok(_), Location::Flash(_)) => {}
         }
         Ok(true)
@@ -204,18 +233,11 @@ impl Patching<'_> {
 
     fn overwrite_partition(&self, source: &[u8], result: &[u8], is_saved: bool) -> Result<()> {
         let size = result.len() as u64;
-        let available = match self.target {
-            Location::Flash(name) => flash::Partition::open(self.system, name)?.capacity(),
+        match self.target {
+            Location::Flash(name) => flash::Partition::open(self.system, name)?.check_room(size)?,
             Location::Device(path) | Location::File(path) => {
-                self.system.open(path, Access::Update)?.size()?
+                _ = Output::partition(self.system, path, size)?
             }
-        };
-        if size > available {
-            return Err(Error::DoesNotFit {
-                partition: self.target.to_string(),
-                needed: size,
-                available,
-            });
         }
         if !is_saved {
             self.save(source, None)?;

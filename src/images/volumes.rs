@@ -2,8 +2,9 @@
 
 use std::path::{Path, PathBuf};
 
-use super::{Result, by_name_link, flash};
-use crate::device::{self, Context, Kind, Mounted, System};
+use super::{Result, flash};
+use crate::android::partition_names::{self, is_same_device};
+use crate::device::{self, Context, Mounted, System};
 use crate::support::text::as_path;
 
 /// `ubi0:name`, on whichever attached device has a volume of that name.
@@ -32,19 +33,10 @@ pub(crate) fn locate(
     Ok(match partition_type {
         b"MTD" if !location.contains(&b'/') => flash::block_device(system, location)?,
         b"UBI" => ubi_volume(system, location),
-        _ => by_name_link(system, location).unwrap_or_else(|| as_path(location).to_owned()),
+        _ => {
+            partition_names::find(system, location)?.unwrap_or_else(|| as_path(location).to_owned())
+        }
     })
-}
-
-pub(crate) fn is_same_device(system: &dyn System, one: &Path, other: &Path) -> bool {
-    let number = |path| {
-        system
-            .metadata(path)
-            .ok()
-            .filter(|found| found.kind == Kind::BlockDevice)
-            .map(|found| found.device_number)
-    };
-    one == other || number(one).is_some_and(|first| number(other) == Some(first))
 }
 
 /// Where a device is mounted, if anywhere.

@@ -6,6 +6,7 @@ mod zlib;
 
 pub use zlib::{Deflater, Settings};
 
+use crate::support::digest::{Hasher, Sha1};
 use crate::support::memory::{self, OutOfMemory};
 
 /// The most bytes in a patch, in its source, in its result, or in one of their chunks once inflated.
@@ -63,6 +64,21 @@ pub fn apply(source: &[u8], patch: &[u8], size: u64) -> Result<Vec<u8>> {
         });
     }
     Ok(result)
+}
+
+/// The size and hash of a patch's result, found without keeping it.
+pub(crate) fn measure(source: &[u8], patch: &[u8]) -> Result<(u64, Sha1)> {
+    let (mut size, mut hasher) = (0, Hasher::default());
+    let mut count = |piece: &[u8]| {
+        size = within_limit(size + piece.len() as u64)?;
+        hasher.add(piece);
+        Ok(())
+    };
+    match patch.strip_prefix(imgdiff::MAGIC) {
+        Some(chunks) => imgdiff::apply(source, patch, chunks, &mut count)?,
+        None => bsdiff::Patch::parse(patch)?.apply(source, &mut count)?,
+    }
+    Ok((size, hasher.finish()))
 }
 
 /// Takes `N` bytes off the front of a header.

@@ -59,6 +59,8 @@ pub struct Session<'a> {
 pub(crate) struct Notes {
     /// Mount points whose mount failed, and that have not been warned about.
     pub failed_mounts: BTreeSet<PathBuf>,
+    /// Filesystems that take no labels, and that the screen has named.
+    pub unlabelled_filesystems: BTreeSet<u64>,
     /// Files that `collect_backup_data` exempts from patching.
     pub backed_up: BTreeSet<PathBuf>,
     /// Partitions that are fully updated, so that no resume state of theirs matters any more.

@@ -114,7 +114,7 @@ fn metadata_and_labels_reach_the_filesystem() {
 
 #[test]
 fn deleting_and_renaming_follow_no_links() {
-    let script = r#"ui_print(delete_recursive(/system/d, "/system/link/", /absent), delete(/system/f, /absent, /system));
+    let script = r#"ui_print(delete_recursive(/system/d, /system/link, /absent), delete(/system/f, /absent, /system));
         ui_print(rename(/system/g, /system/new/h), rename(/system/g, /system/new/h));"#;
     let phone = phone!(Zip::script(script).bytes());
     let before = "mkdir -p /system/d/e; touch /data/keep /system/f /system/g; ln -s /data /system/d/e/link; ln -s /data /system/link";

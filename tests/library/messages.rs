@@ -158,16 +158,6 @@ fn misuse_aborts_with_the_function_and_the_cause() {
             Some(109),
         ),
         (
-            "symlink(a, /system/b)",
-            "symlink: cannot create the link /system/b: Operation not permitted",
-            Some(110),
-        ),
-        (
-            "set_metadata(/a, uid, 0)",
-            "set_metadata: cannot find /a: No such file or directory",
-            Some(111),
-        ),
-        (
             "tune2fs(a)",
             "tune2fs: this recovery has no tune2fs program",
             Some(112),
@@ -199,7 +189,7 @@ fn a_call_that_gives_false_says_why_and_changes_nothing() {
         ("package_extract_file(big, /dev/block/bot)".into(), "there is no partition /dev/block/bot".into()),
         ("write_value(1, /dev/mmcblk0p9)".into(), "there is no partition /dev/mmcblk0p9".into()),
         ("write_raw_image(package_extract_file(big), bot)".into(), "there is no partition bot".into()),
-        ("write_raw_image(/tmp/empty, boot)".into(), "the image for boot is empty".into()),
+        ("write_raw_image(/tmp/empty, boot)".into(), "the image for /dev/block/by-name/boot is empty".into()),
         ("package_extract_file(big, /system/big)".into(), "cannot write /system/big: No space left on device\nIt needs 8192 bytes, and 4096 are free.".into()),
         ("package_extract_dir(up, /system)".into(), "the entry up/../../x would climb out of the destination".into()),
         (format!("format(ext4, EMMC, {boot}, 8192)"), "the size 8192 does not suit /dev/block/by-name/boot, which has 4096 bytes".into()),

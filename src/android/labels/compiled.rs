@@ -9,6 +9,10 @@ const WITH_ENGINE: u32 = 2;
 const WITH_PREFIX_LENGTH: u32 = 4;
 const WITH_ARCHITECTURE: u32 = 5;
 
+/// File types, as in a mode.
+const ANY_TYPE: u32 = 0;
+const SYMLINK: u32 = 0o120000;
+
 struct Fields<'a> {
     bytes: &'a [u8],
     offset: usize,
@@ -54,20 +58,18 @@ pub fn parse(bytes: &[u8]) -> Result<Vec<Rule>, Damage> {
     if count as usize > RULE_LIMIT {
         return Err(Damage::TooManyRules);
     }
-    // The file type, the stem, and facts that the pattern's text gives again.
-    let unused = if version >= WITH_PREFIX_LENGTH {
-        16
-    } else {
-        12
-    };
+    // The stem, and facts that the pattern's text gives again.
+    let unused = if version >= WITH_PREFIX_LENGTH { 12 } else { 8 };
     let rule = |number| {
         let (label, pattern) = (fields.counted()?, fields.counted()?);
+        let suits_links = matches!(fields.number()?, ANY_TYPE | SYMLINK);
         fields.take(unused)?;
         fields.counted()?;
         if !pcre2 {
             fields.counted()?;
         }
-        Rule::new(unterminated(pattern), unterminated(label)).ok_or(Damage::Rule(number))
+        Rule::new(unterminated(pattern), unterminated(label), suits_links)
+            .ok_or(Damage::Rule(number))
     };
     (1..=count).map(rule).collect()
 }

@@ -53,15 +53,21 @@ pub enum Damage {
 struct Rule {
     pattern: Pattern,
     label: Vec<u8>,
+    /// Whether it is for symlinks, or for every type of file.
+    suits_links: bool,
 }
 
 impl Rule {
     /// A label is at least `user:role:type`.
-    fn new(pattern: &[u8], label: &[u8]) -> Option<Self> {
+    fn new(pattern: &[u8], label: &[u8], suits_links: bool) -> Option<Self> {
         let fields = label.split(|&byte| byte == b':').count();
         let valid = label == NO_LABEL || (fields >= 3 && label.iter().all(u8::is_ascii_graphic));
         let (pattern, label) = (Pattern::new(pattern)?, label.to_vec());
-        valid.then_some(Self { pattern, label })
+        valid.then_some(Self {
+            pattern,
+            label,
+            suits_links,
+        })
     }
 }
 
@@ -102,6 +108,15 @@ impl FileContexts {
 
     /// The label for an absolute path, without a NUL. As in the stock updater, file types play no part.
     pub fn lookup(&self, path: &Path) -> Option<&[u8]> {
+        self.last_match(path, |_| true)
+    }
+
+    /// The label for a symlink. It must not be that of the program whose name it has.
+    pub(crate) fn lookup_link(&self, path: &Path) -> Option<&[u8]> {
+        self.last_match(path, |rule| rule.suits_links)
+    }
+
+    fn last_match(&self, path: &Path, counts: fn(&Rule) -> bool) -> Option<&[u8]> {
         let mut path = path.as_os_str().as_bytes().to_vec();
         path.dedup_by(|next, previous| (*previous, *next) == (b'/', b'/'));
         if path.len() > 1 {
@@ -111,7 +126,7 @@ impl FileContexts {
         let rule = self
             .rules
             .iter()
-            .rfind(|rule| rule.pattern.matches(&text))?;
+            .rfind(|rule| counts(rule) && rule.pattern.matches(&text))?;
         (rule.label != NO_LABEL).then_some(&rule.label)
     }
 }

@@ -11,9 +11,9 @@ pub fn parse(bytes: &[u8]) -> (Vec<Rule>, Vec<Damage>) {
         let uncommented = words.take_while(|word| !word.starts_with(b"#"));
         let rule = match uncommented.take(3).collect::<Vec<_>>()[..] {
             [] => continue,
-            [pattern, label] => Rule::new(pattern, label),
+            [pattern, label] => Rule::new(pattern, label, true),
             [pattern, [b'-', kind], label] if b"-dlbcps".contains(kind) => {
-                Rule::new(pattern, label)
+                Rule::new(pattern, label, *kind == b'l')
             }
             _ => None,
         };
