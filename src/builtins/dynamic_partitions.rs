@@ -3,8 +3,8 @@
 use std::os::unix::ffi::OsStrExt;
 
 use super::{Builtin, Family, Form, OnFailure};
-use crate::android::dynamic::{self, OpList};
-use crate::session::{Call, Outcome, Stop, Value};
+use crate::android::dynamic::{self, OpList, Order};
+use crate::session::{Call, Failure, Outcome, Stop, Value};
 
 /// An empty super is a few KiB, but a build may pad it to its first partition.
 const EMPTY_SUPER_LIMIT: u64 = 16 << 20;
@@ -19,7 +19,7 @@ pub const FAMILY: Family = Family {
                 Form::since(130, "op_list, empty_super"),
             ],
             summary: "Applies an [op list](dynamic-partitions.md) to the metadata on `super`, and gives `\"t\"`. If there is no metadata, it starts from the blob `empty_super`.",
-            differences: "checks the whole list before it unmaps or writes anything. Skips a list that has already run, without `retry`. Updates the current slot's metadata. The package may lack the entry for `empty_super`.",
+            differences: "checks the whole list before it unmaps or writes anything. Skips a list that has already run, without `retry`. Updates the current slot's metadata. Names that end in `_a` or `_b` get no suffix, as in Android 10. The package may lack the entry for `empty_super`.",
             on_failure: OnFailure::False,
             run: update,
         },
@@ -27,7 +27,7 @@ pub const FAMILY: Family = Family {
             name: "map_partition",
             forms: &[Form::since(100, "name")],
             summary: "Makes a dynamic partition of the current slot a writable block device, and gives its path.",
-            differences: "replaces a read-only mapping that nothing uses.",
+            differences: "replaces a read-only mapping that nothing uses. A name that ends in `_a` or `_b` gets no suffix, as in Android 10.",
             on_failure: OnFailure::False,
             run: map,
         },
@@ -42,6 +42,14 @@ pub const FAMILY: Family = Family {
     ],
 };
 
+/// The error in the screen's words.
+pub(crate) fn failure(error: dynamic::Error) -> Failure {
+    let cure = error.cure();
+    let mut failure = Failure::from(error);
+    failure.message.extend(cure.map(|cure| format!("\n{cure}")));
+    failure
+}
+
 fn update(call: &mut Call<'_, '_>) -> Outcome {
     let ops = call.loaded_blob(0, OpList::MAX_SIZE)?;
     let empty_super = match call.count() {
@@ -49,7 +57,12 @@ fn update(call: &mut Call<'_, '_>) -> Outcome {
         _ => Vec::new(),
     };
     let empty_super = Some(&empty_super[..]).filter(|image| !image.is_empty());
-    dynamic::update(call.session.system, &OpList::parse(&ops)?, empty_super)?;
+    let order = Order {
+        ops: &OpList::parse(&ops)?,
+        later: &[],
+        empty_super,
+    };
+    order.apply(call.session.system).map_err(failure)?;
     Ok(Value::truth(true))
 }
 
@@ -65,7 +78,11 @@ fn empty_super(call: &mut Call<'_, '_>) -> Result<Vec<u8>, Stop> {
 
 fn map(call: &mut Call<'_, '_>) -> Outcome {
     let name = call.required(0, "the partition's name")?;
-    let node = dynamic::map(call.session.system, &name)?;
+    // LineageOS maps partitions for its backup tool before the op list has made them.
+    let node = dynamic::map(call.session.system, &name).map_err(|error| Failure {
+        is_routine: error.is_absence(),
+        ..failure(error)
+    })?;
     call.session.name_partition(&node, &name);
     Ok(Value::text(node.as_os_str().as_bytes()))
 }

@@ -202,3 +202,41 @@ fn a_partition_that_cannot_be_mapped_safely_says_why() {
     update(&phone, FULL).unwrap();
     map(&phone, "system").unwrap();
 }
+
+#[test]
+fn names_that_have_their_suffix_use_slot_0_and_get_no_other() {
+    let ops = "remove_all_groups\nadd_group main_a 0\nadd system_a main_a\nresize system_a 8192";
+    for suffix in ["", "_a", "_b"] {
+        let phone = phone_with(&empty(), &format!("androidboot.slot_suffix={suffix}"));
+        let slot_1 = phone.get(SUPER)[PRIMARY + 4096..][..4096].to_vec();
+        update(&phone, ops).unwrap();
+        update(&phone, "resize_group main_a 65536").unwrap();
+        map(&phone, "system_a").unwrap();
+        assert_eq!(phone.mapped(), ["system_a"]);
+        dynamic::unmap(&phone, b"system_a").unwrap();
+        assert_eq!(phone.mapped(), [""; 0]);
+        assert_eq!(phone.get(SUPER)[PRIMARY + 4096..][..4096], slot_1);
+        phone.put("/proc/cmdline", "");
+        assert_eq!(extents(&phone, "system_a"), "8..10");
+    }
+}
+
+#[test]
+fn a_group_may_end_like_a_slot() {
+    let phone = phone_with(&empty(), "androidboot.slot_suffix=_a");
+    update(
+        &phone,
+        "add_group group_b 0\nadd system group_b\nresize system 4096",
+    )
+    .unwrap();
+    assert_eq!(extents(&phone, "system_a"), "8..9");
+}
+
+#[test]
+fn what_recovery_mapped_from_slot_1_is_not_replaced_from_slot_0() {
+    let phone = phone_with(&empty(), "androidboot.slot_suffix=_b");
+    update(&phone, "add system_b default\nresize system_b 4096").unwrap();
+    let mapped = (recovery_mapping(true, false), Vec::new());
+    phone.edit(|disk| disk.mapper.mappings.insert("system_b".into(), mapped));
+    assert_eq!(map(&phone, "system_b").unwrap(), "/dev/block/dm-9");
+}

@@ -25,10 +25,6 @@ fn mapping_gives_a_path_and_unmapping_gives_true() {
 fn a_failure_says_why_and_gives_false() {
     for (call, reason) in [
         (
-            "map_partition(odm)",
-            &format!("there is no dynamic partition odm; {SUPER} has system, vendor")[..],
-        ),
-        (
             "update_dynamic_partitions(package_extract_file(ops), package_extract_file(empty))",
             "op list line 1, `resize odm 1`: there is no partition odm",
         ),
@@ -61,4 +57,35 @@ fn the_package_may_lack_the_empty_super() {
     let seen = install(&phone);
     assert_eq!(seen.status, 7);
     assert!(seen.screen().contains("has no dynamic partition metadata"));
+    assert!(
+        seen.screen()
+            .contains("fastboot wipe-super super_empty.img")
+    );
+}
+
+#[test]
+fn mapping_what_does_not_exist_yet_shows_only_if_an_abort_follows() {
+    let (blank, unsized_odm) = (installed(), installed());
+    blank.put(SUPER, vec![0; 1 << 20]);
+    update(&unsized_odm, "add odm main").unwrap();
+    for (phone, reason) in [
+        (installed(), "there is no dynamic partition odm"),
+        (blank, "has no dynamic partition metadata"),
+        (unsized_odm, "its size is 0"),
+    ] {
+        run(
+            &phone,
+            "map_partition(odm); map_partition(odm) || ui_print(false);",
+        )
+        .expect(0, "false");
+        let seen = run(&phone, "map_partition(odm) || abort(no);");
+        assert!(seen.screen().contains(reason), "{seen:?}");
+    }
+    let phone = installed();
+    phone.edit(|disk| disk.mapper.is_absent = true);
+    assert!(
+        run(&phone, "map_partition(system);")
+            .screen()
+            .contains("no device-mapper")
+    );
 }

@@ -28,7 +28,7 @@ fn on(device: usize, sectors: Range<u64>) -> Extent {
 }
 
 /// Shortens extents to a total of `sectors`, dropping those that become empty.
-fn truncate(extents: &mut Vec<Extent>, mut sectors: u64) {
+pub(super) fn truncate(extents: &mut Vec<Extent>, mut sectors: u64) {
     extents.retain_mut(|extent| {
         let kept = extent.sector_count().min(sectors);
         extent.sectors.end = extent.sectors.start + kept;

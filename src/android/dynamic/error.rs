@@ -55,6 +55,23 @@ pub enum Error {
     },
 }
 
+impl Error {
+    /// Whether a later op list may make what was asked for.
+    pub(crate) fn is_absence(&self) -> bool {
+        matches!(
+            self,
+            Self::NoMetadata { .. } | Self::NoPartition { .. } | Self::Empty(_)
+        )
+    }
+
+    /// What the user can do, where the message leaves that open.
+    pub(crate) fn cure(&self) -> Option<&'static str> {
+        matches!(self, Self::NoMetadata { .. }).then_some(
+            "Get the ROM's super_empty.img, run `fastboot wipe-super super_empty.img`, and install again.",
+        )
+    }
+}
+
 fn mapper_reason(error: &io::Error) -> String {
     match error.kind() {
         io::ErrorKind::Unsupported => "this system has no device-mapper".into(),

@@ -5,8 +5,8 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use super::metadata::SECTOR;
-use super::{Error, Extent, Location, Name, Super};
-use crate::android::boot_settings;
+use super::store::open_device;
+use super::{Error, Extent, Location, Metadata, Name, Super};
 use crate::device::{Access, Kind, Mapping, Segment, System};
 use crate::support::text::shown;
 
@@ -14,22 +14,24 @@ use crate::support::text::shown;
 const BUSY_RETRIES: u32 = 20;
 const BUSY_PAUSE: Duration = Duration::from_millis(50);
 
-/// Maps a partition of the current slot for writing, and returns its node.
+/// Maps a partition for writing, and returns its node. A name without a suffix is the current slot's.
 pub fn map(system: &dyn System, name: &[u8]) -> Result<PathBuf, Error> {
-    let location = Location::find(system);
-    let name = Name::from(name).with_suffix(&location.suffix);
+    let boot = Location::find(system);
+    let (location, name) = boot.clone().of_partition(&Name::from(name));
     let existing = find(system, "map", &name)?;
-    // Recovery may have mapped it read-only. That can be undone only while nothing uses it.
+    // Recovery may have mapped it read-only. That can be undone only while nothing uses it,
+    // and only from the slot of the metadata that recovery read.
     if let Some(Mapping::Active {
         node,
         read_only,
         in_use,
     }) = &existing
-        && (!read_only || *in_use)
+        && (!read_only || *in_use || location.slot() != boot.slot())
     {
         return Ok(node.clone());
     }
-    let segments = segments(system, &location, &name)?;
+    let metadata = Super::open(system, &location, Access::Read)?.read()?;
+    let segments = segments(system, &location, &metadata, &name)?;
     if let Some(existing) = existing {
         remove(system, &name, &existing)?;
     }
@@ -37,10 +39,10 @@ pub fn map(system: &dyn System, name: &[u8]) -> Result<PathBuf, Error> {
     created.map_err(|source| failure("map", &name, source))
 }
 
-/// Unmaps a partition of the current slot, if it is mapped.
+/// Unmaps what [`map`] maps for this name, if it is mapped.
 pub fn unmap(system: &dyn System, name: &[u8]) -> Result<(), Error> {
-    let suffix = boot_settings::slot_suffix(system);
-    unmap_exactly(system, &Name::from(name).with_suffix(&suffix))
+    let (_, name) = Location::find(system).of_partition(&Name::from(name));
+    unmap_exactly(system, &name)
 }
 
 /// Takes a name that has its suffix.
@@ -99,8 +101,12 @@ fn mount_point(system: &dyn System, node: &Path) -> Option<PathBuf> {
     Some(mounts.find(|mount| is_node(&mount.source))?.point)
 }
 
-fn segments(system: &dyn System, location: &Location, name: &Name) -> Result<Vec<Segment>, Error> {
-    let metadata = Super::open(system, location, Access::Read)?.read()?;
+pub(super) fn segments(
+    system: &dyn System,
+    location: &Location,
+    metadata: &Metadata,
+    name: &Name,
+) -> Result<Vec<Segment>, Error> {
     let Some(partition) = metadata.partition(name) else {
         let names = Vec::from_iter(metadata.partitions.iter().map(|it| &it.name.0[..]));
         let known = match names[..] {
@@ -127,7 +133,7 @@ fn segments(system: &dyn System, location: &Location, name: &Name) -> Result<Vec
         };
         let path = location.device_path(index, &metadata.devices[index]);
         // The kernel would only say that the table is invalid.
-        super::open_device(system, &path, extent.sectors.end * SECTOR)?;
+        open_device(system, &path, extent.sectors.end * SECTOR)?;
         let source = Some((path, extent.sectors.start * SECTOR));
         Ok(Segment { length, source })
     };

@@ -22,6 +22,10 @@ impl Name {
         Self([&self.0, suffix].concat())
     }
 
+    pub(super) fn has_suffix(&self) -> bool {
+        self.0.ends_with(b"_a") || self.0.ends_with(b"_b")
+    }
+
     pub(super) fn is_default_group(&self) -> bool {
         self.0 == DEFAULT_GROUP
     }

@@ -147,6 +147,30 @@ impl OpList {
         Ok(Self { lines })
     }
 
+    /// Whether the names have their slot suffix already. Groups count only where no partition is
+    /// named, since `group_a` can be a group's whole name.
+    pub(super) fn has_suffixes(&self) -> bool {
+        let (mut partitions, mut groups) = (Vec::new(), Vec::new());
+        for line in &self.lines {
+            match &line.op {
+                Op::Add { name, .. }
+                | Op::Move { name, .. }
+                | Op::Remove { name }
+                | Op::Resize { name, .. } => partitions.push(name),
+                Op::AddGroup { group, .. }
+                | Op::ResizeGroup { group, .. }
+                | Op::RemoveGroup { group } => groups.push(group),
+                Op::RemoveAllGroups => {}
+            }
+        }
+        let names = if partitions.is_empty() {
+            groups
+        } else {
+            partitions
+        };
+        names.into_iter().any(Name::has_suffix)
+    }
+
     /// The list as it applies on one slot.
     pub fn with_suffix(&self, suffix: &[u8]) -> Self {
         let mut list = self.clone();

@@ -9,6 +9,8 @@
 
 use std::collections::BTreeSet;
 
+use super::allocation::truncate;
+use super::metadata::SECTOR;
 use super::{DEFAULT_GROUP, Extent, Group, Metadata, Name, Op, OpList, Partition, Placement};
 
 /// Whether `ops` must be skipped because `current` is what they lead to.
@@ -23,6 +25,42 @@ pub fn is_done(ops: &OpList, current: &Metadata) -> bool {
     !rebuilds_everything(ops)
         && ops.lines.iter().all(|line| replay.step(&line.op))
         && outline(&replay.state) == outline(current)
+}
+
+/// Whether `ops` must be skipped because `current` is what they and some of the `later` lists lead to.
+///
+/// Lists that take no sector from any partition run again, since the script may need what they add.
+pub fn is_superseded(
+    ops: &OpList,
+    later: &[OpList],
+    current: &Metadata,
+    placement: Placement,
+) -> bool {
+    if rebuilds_everything(ops) {
+        return false;
+    }
+    let harmless = |state: &Metadata, list| {
+        let edited = state.edited(list, placement).ok();
+        edited.filter(|edited| keeps_sectors(edited, current))
+    };
+    let (mut joined, mut replayed) = (ops.clone(), harmless(current, ops));
+    later.iter().any(|list| {
+        joined.lines.extend_from_slice(&list.lines);
+        replayed = replayed.take().and_then(|state| harmless(&state, list));
+        replayed.is_none() && is_done(&joined, current)
+    })
+}
+
+/// Whether every partition of `earlier` still starts with the sectors that it had.
+fn keeps_sectors(metadata: &Metadata, earlier: &Metadata) -> bool {
+    earlier.partitions.iter().all(|old| {
+        let extents = metadata
+            .partition(&old.name)
+            .map_or(&[][..], |it| &it.extents);
+        let mut kept = extents.to_vec();
+        truncate(&mut kept, old.size() / SECTOR);
+        kept == old.extents
+    })
 }
 
 /// A full package's list lays super out from nothing. It always runs, and gives the same result.

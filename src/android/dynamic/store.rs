@@ -2,7 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
-use super::{Damage, Device, Error, Geometry, Metadata};
+use super::{Damage, Device, Error, Geometry, Metadata, Name};
 use crate::android::boot_settings;
 use crate::device::{Access, File, System};
 use crate::support::text::as_path;
@@ -30,6 +30,21 @@ impl Location {
         matches!(&self.suffix[..], b"_b" | b"b").into()
     }
 
+    /// Names that have their suffix were written for Android 10's updater, which adds none and uses slot 0.
+    pub(super) fn for_names(mut self, have_suffix: bool) -> Self {
+        if have_suffix {
+            self.suffix.clear();
+        }
+        self
+    }
+
+    /// Where to look for a partition that a script names, and its name there.
+    pub(super) fn of_partition(self, name: &Name) -> (Self, Name) {
+        let location = self.for_names(name.has_suffix());
+        let name = name.with_suffix(&location.suffix);
+        (location, name)
+    }
+
     /// The first device is the one that holds the metadata, whatever name it has there.
     pub(super) fn device_path(&self, index: usize, device: &Device) -> PathBuf {
         match index {
@@ -41,6 +56,17 @@ impl Location {
 
 fn by_name(name: &[u8]) -> PathBuf {
     Path::new("/dev/block/by-name").join(as_path(name))
+}
+
+/// Opens one of super's devices, which must have `needed` bytes.
+pub(super) fn open_device(system: &dyn System, path: &Path, needed: u64) -> Result<File, Error> {
+    let file = system.open(path, Access::Read)?;
+    let size = file.size()?;
+    if size < needed {
+        let path = path.to_owned();
+        return Err(Error::SmallDevice { path, size, needed });
+    }
+    Ok(file)
 }
 
 /// One slot of an open super partition.

@@ -3,6 +3,7 @@
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 use std::{fs, io, process, thread};
 
@@ -14,7 +15,7 @@ use crate::device::{Mapping, Segment};
 use crate::support::text::as_path;
 
 const CONTROL_NODES: [&str; 2] = ["/dev/device-mapper", "/dev/mapper/control"];
-const UUID_LINKS: &str = "/dev/block/mapper/by-uuid";
+const LINKS: &str = "/dev/block/mapper";
 const SECTOR: u64 = 512;
 
 // Commands.
@@ -88,10 +89,20 @@ impl Message {
     }
 
     fn node(&self) -> Node {
-        let uuid = self.0[UUID..HEADER_SIZE].split(|&byte| byte == 0).next();
+        let link = |folder: &str, field: &[u8]| {
+            let name = field
+                .split(|&byte| byte == 0)
+                .next()
+                .filter(|name| !name.is_empty())?;
+            Some(Path::new(LINKS).join(folder).join(as_path(name)))
+        };
+        let links = [
+            link("", &self.0[NAME..UUID]),
+            link("by-uuid", &self.0[UUID..HEADER_SIZE]),
+        ];
         Node {
             number: u64::from_ne_bytes(self.get(DEVICE)),
-            link: Path::new(UUID_LINKS).join(as_path(uuid.unwrap_or_default())),
+            links: links.into_iter().flatten().collect(),
         }
     }
 }
@@ -193,8 +204,8 @@ impl Control {
 /// The node of a mapped device, which ueventd makes and deletes in its own time.
 struct Node {
     number: u64,
-    /// From Android 11, ueventd makes this after the node. No earlier device had it.
-    link: PathBuf,
+    /// ueventd makes these after the node: one by name, and from Android 11 one by UUID.
+    links: Vec<PathBuf>,
 }
 
 impl Node {
@@ -207,7 +218,9 @@ impl Node {
     }
 
     fn await_creation(&self) -> io::Result<PathBuf> {
-        await_ueventd(|| self.exists() && (self.link.exists() || !Path::new(UUID_LINKS).exists()));
+        static HAS_WAITED: AtomicBool = AtomicBool::new(false);
+        let has_waited = HAS_WAITED.swap(true, Relaxed);
+        await_ueventd(|| self.exists() && !self.links.iter().any(|link| is_due(link, has_waited)));
         let path = self.path();
         if !self.exists() {
             fs::create_dir_all("/dev/block")?;
@@ -230,6 +243,12 @@ impl Node {
     }
 }
 
+/// Whether a link is still to come. ueventd makes a folder with its first link, so a missing folder
+/// means that none will come only once an earlier mapping has waited for it.
+fn is_due(link: &Path, has_waited: bool) -> bool {
+    !link.exists() && (!has_waited || link.parent().is_some_and(Path::exists))
+}
+
 /// Waits a second at most, and not at all on a system without Android's control node.
 fn await_ueventd(done: impl Fn() -> bool) {
     for _ in 0..200 {
@@ -238,4 +257,16 @@ fn await_ueventd(done: impl Fn() -> bool) {
         }
         thread::sleep(Duration::from_millis(5));
     }
+}
+
+#[test]
+fn only_the_first_mapping_waits_for_a_link_whose_folder_is_missing() {
+    let root = tempfile::tempdir().unwrap();
+    let link = root.path().join("by-uuid/1234");
+    let due = || [false, true].map(|has_waited| is_due(&link, has_waited));
+    assert_eq!(due(), [true, false]);
+    fs::create_dir(link.parent().unwrap()).unwrap();
+    assert_eq!(due(), [true, true]);
+    fs::write(&link, "").unwrap();
+    assert_eq!(due(), [false, false]);
 }
