@@ -10,6 +10,8 @@ pub mod images;
 pub mod install;
 pub mod package;
 pub mod patch;
+#[allow(dead_code)]
+mod plan;
 pub mod recovery;
 mod released;
 pub mod script;

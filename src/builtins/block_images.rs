@@ -3,7 +3,9 @@
 use std::io;
 use std::path::{Path, PathBuf};
 
-use super::{Builtin, Family, Form, OnFailure};
+use super::effects::{Arguments, BlockUpdate, Effect};
+use super::table::Table;
+use super::{Builtin, Form, OnFailure};
 use crate::blocks::{self, BLOCK, NewDataSource, Patches, RangeSet, TransferList, Update};
 use crate::device::{self, Access, File, Kind};
 use crate::images;
@@ -15,9 +17,9 @@ use crate::support::text::{as_path, shown, shown_path};
 
 const ARGUMENTS: &str = "device, transfer_list, new_data_entry, patch_entry";
 
-pub const FAMILY: Family = Family {
+pub const FAMILY: Table = Table {
     title: "Block updates",
-    builtins: &[
+    entries: &[
         Builtin {
             name: "block_image_update",
             forms: &[Form::since(50, ARGUMENTS)],
@@ -25,7 +27,8 @@ pub const FAMILY: Family = Family {
             differences: "checks the whole list, the sizes, the CRCs, the sources and the cache before the first write, and each result before it is written. Resumes without `retry`. A full update needs no cache. A list whose total is 0 still runs if it has blocks to write.",
             on_failure: OnFailure::False,
             run: update,
-        },
+        }
+        .does(|arguments| Effect::Updates(block_update(arguments))),
         Builtin {
             name: "block_image_verify",
             forms: &[Form::since(51, ARGUMENTS)],
@@ -33,7 +36,8 @@ pub const FAMILY: Family = Family {
             differences: "also checks the sizes and the CRCs.",
             on_failure: OnFailure::False,
             run: verify,
-        },
+        }
+        .does(|arguments| Effect::Verifies(block_update(arguments))),
         Builtin {
             name: "range_sha1",
             forms: &[Form::since(50, "device, ranges")],
@@ -41,7 +45,11 @@ pub const FAMILY: Family = Family {
             differences: "",
             on_failure: OnFailure::False,
             run: range_sha1,
-        },
+        }
+        .does(|arguments| Effect::ReadsBlocks {
+            device: arguments.at(0),
+            ranges: arguments.get(1),
+        }),
         Builtin {
             name: "check_first_block",
             forms: &[Form::since(70, "device")],
@@ -49,9 +57,22 @@ pub const FAMILY: Family = Family {
             differences: "",
             on_failure: OnFailure::False,
             run: check_first_block,
-        },
+        }
+        .does(|arguments| Effect::ReadsBlocks {
+            device: arguments.at(0),
+            ranges: None,
+        }),
     ],
 };
+
+fn block_update(arguments: Arguments<'_>) -> BlockUpdate {
+    BlockUpdate {
+        device: arguments.at(0),
+        list: arguments.at(1),
+        new_data: arguments.at(2),
+        patches: arguments.at(3),
+    }
+}
 
 fn device_failure(error: device::Error) -> Failure {
     let cause = match error.action {

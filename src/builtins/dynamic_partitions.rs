@@ -2,16 +2,18 @@
 
 use std::os::unix::ffi::OsStrExt;
 
-use super::{Builtin, Family, Form, OnFailure};
+use super::effects::Effect;
+use super::table::Table;
+use super::{Builtin, Form, OnFailure};
 use crate::android::dynamic::{self, OpList, Order};
 use crate::session::{Call, Failure, Outcome, Stop, Value};
 
 /// An empty super is a few KiB, but a build may pad it to its first partition.
 const EMPTY_SUPER_LIMIT: u64 = 16 << 20;
 
-pub const FAMILY: Family = Family {
+pub const FAMILY: Table = Table {
     title: "Dynamic partitions",
-    builtins: &[
+    entries: &[
         Builtin {
             name: "update_dynamic_partitions",
             forms: &[
@@ -22,7 +24,11 @@ pub const FAMILY: Family = Family {
             differences: "checks the whole list before it unmaps or writes anything. Skips a list that has already run, without `retry`. Updates the current slot's metadata. Names that end in `_a` or `_b` get no suffix, as in Android 10. The package may lack the entry for `empty_super`.",
             on_failure: OnFailure::False,
             run: update,
-        },
+        }
+        .does(|arguments| Effect::EditsSuper {
+            ops: arguments.at(0),
+            empty_super: arguments.get(1),
+        }),
         Builtin {
             name: "map_partition",
             forms: &[Form::since(100, "name")],
@@ -30,7 +36,8 @@ pub const FAMILY: Family = Family {
             differences: "replaces a read-only mapping that nothing uses. A name that ends in `_a` or `_b` gets no suffix, as in Android 10.",
             on_failure: OnFailure::False,
             run: map,
-        },
+        }
+        .does(|arguments| Effect::Maps(arguments.at(0))),
         Builtin {
             name: "unmap_partition",
             forms: &[Form::since(100, "name")],
@@ -38,7 +45,8 @@ pub const FAMILY: Family = Family {
             differences: "",
             on_failure: OnFailure::False,
             run: unmap,
-        },
+        }
+        .does(|arguments| Effect::Unmaps(arguments.at(0))),
     ],
 };
 

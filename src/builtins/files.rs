@@ -3,7 +3,9 @@
 use std::io::ErrorKind;
 use std::path::Path;
 
-use super::{Builtin, Family, Form, OnFailure};
+use super::effects::Effect;
+use super::table::Table;
+use super::{Builtin, Form, OnFailure};
 use crate::android::labels;
 use crate::device::{self, Context, Kind, System, parent_of};
 use crate::images::{self, Location, Name, Output};
@@ -14,9 +16,9 @@ use crate::support::digest::{Hasher, Sha1};
 use crate::support::parallel::{self, PIECE};
 use crate::support::text::{as_path, shown, shown_path};
 
-pub const FAMILY: Family = Family {
+pub const FAMILY: Table = Table {
     title: "Files",
-    builtins: &[
+    entries: &[
         Builtin {
             name: "read_file",
             forms: &[Form::since(22, "file")],
@@ -24,7 +26,8 @@ pub const FAMILY: Family = Family {
             differences: "an unreadable file acts as `\"\"`, but `sha1_check` of it gives `\"\"` too, not the hash of nothing.",
             on_failure: OnFailure::False,
             run: read_file,
-        },
+        }
+        .does(|arguments| Effect::ReadsImage(arguments.at(0))),
         Builtin {
             name: "write_value",
             forms: &[Form::since(71, "value, file")],
@@ -32,7 +35,8 @@ pub const FAMILY: Family = Family {
             differences: "never creates a file [where a partition is meant](language.md#files-under-dev).",
             on_failure: OnFailure::False,
             run: write_value,
-        },
+        }
+        .does(|arguments| Effect::WritesValue(arguments.at(1))),
         Builtin {
             name: "sha1_check",
             forms: &[Form::between(22, 90, "data, [sha1]...")],
@@ -40,7 +44,8 @@ pub const FAMILY: Family = Family {
             differences: "",
             on_failure: OnFailure::False,
             run: sha1_check,
-        },
+        }
+        .does(|arguments| Effect::Hashes(arguments.at(0))),
         Builtin {
             name: "delete",
             forms: &[Form::always("[path]...")],
@@ -55,7 +60,11 @@ pub const FAMILY: Family = Family {
                         .map(|()| true)
                 })
             },
-        },
+        }
+        .does(|arguments| Effect::Deletes {
+            paths: arguments.starting_at(0),
+            are_trees: false,
+        }),
         Builtin {
             name: "delete_recursive",
             forms: &[Form::always("[path]...")],
@@ -63,7 +72,11 @@ pub const FAMILY: Family = Family {
             differences: "",
             on_failure: OnFailure::Abort(Some(Cause::Arguments)),
             run: |call| delete(call, delete_tree),
-        },
+        }
+        .does(|arguments| Effect::Deletes {
+            paths: arguments.starting_at(0),
+            are_trees: true,
+        }),
         Builtin {
             name: "rename",
             forms: &[Form::since(44, "from, to")],
@@ -71,7 +84,11 @@ pub const FAMILY: Family = Family {
             differences: "",
             on_failure: OnFailure::Abort(Some(Cause::Rename)),
             run: rename,
-        },
+        }
+        .does(|arguments| Effect::Moves {
+            from: arguments.at(0),
+            to: arguments.at(1),
+        }),
         Builtin {
             name: "symlink",
             forms: &[Form::always("target, [link]...")],
@@ -79,7 +96,11 @@ pub const FAMILY: Family = Family {
             differences: "until 7.1 it always gave `\"\"`, and from 4.1 a failure aborted. Here the other links are still made.",
             on_failure: OnFailure::False,
             run: symlink,
-        },
+        }
+        .does(|arguments| Effect::Links {
+            target: arguments.at(0),
+            links: arguments.starting_at(1),
+        }),
     ],
 };
 

@@ -3,8 +3,10 @@
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStringExt;
 
-use super::numbers::integer;
-use super::{Builtin, Family, Form, OnFailure};
+use super::effects::{Arguments, Effect, Foreseen, Volume};
+use super::numbers::{integer, leading_integer};
+use super::table::Table;
+use super::{Builtin, Form, OnFailure};
 use crate::device::Access;
 use crate::images::format::{Filesystem, Order};
 use crate::images::{flash, locate, mount_of};
@@ -12,9 +14,12 @@ use crate::recovery::Cause;
 use crate::session::{Call, Failure, Outcome, Value};
 use crate::support::text::{as_path, decimal, shown, shown_path};
 
-pub const FAMILY: Family = Family {
+/// What the form with two arguments makes on eMMC.
+const OLDEST_FILESYSTEM: &[u8] = b"ext3";
+
+pub const FAMILY: Table = Table {
     title: "Formatting",
-    builtins: &[
+    entries: &[
         Builtin {
             name: "format",
             forms: &[
@@ -27,7 +32,8 @@ pub const FAMILY: Family = Family {
             differences: "[checks the result](android-formats.md#format), spares the partition's end, and labels the root. Makes ext4 by itself where the recovery's programs cannot be relied on. Refuses a mounted partition.",
             on_failure: OnFailure::False,
             run: format,
-        },
+        }
+        .does(format_effect),
         Builtin {
             name: "tune2fs",
             forms: &[Form::since(51, "argument, [argument]...")],
@@ -35,7 +41,8 @@ pub const FAMILY: Family = Family {
             differences: "needs the program in the recovery or in `PATH`, where stock has it linked in.",
             on_failure: OnFailure::Abort(Some(Cause::Tune2fs)),
             run: tune2fs,
-        },
+        }
+        .does(|arguments| Effect::Runs([&[Foreseen::of("tune2fs")], arguments.0].concat())),
         Builtin {
             name: "wipe_block_device",
             forms: &[Form::since(50, "device, length")],
@@ -43,13 +50,41 @@ pub const FAMILY: Family = Family {
             differences: "writes zeros where the device cannot or [may not](protocol.md#settings) discard, and always over the first MiB, since a discard may leave data readable.",
             on_failure: OnFailure::False,
             run: wipe_block_device,
-        },
+        }
+        .does(|arguments| Effect::Wipes {
+            device: arguments.at(0),
+            length: arguments.at(1),
+        }),
     ],
 };
 
+fn format_effect(arguments: Arguments<'_>) -> Effect {
+    let (filesystem, next) = match arguments.count() {
+        2 => (Foreseen::of(OLDEST_FILESYSTEM), 0),
+        _ => (arguments.at(0), 1),
+    };
+    let volume = Volume {
+        filesystem,
+        partition_type: arguments.at(next),
+        location: arguments.at(next + 1),
+        point: arguments.get(4),
+    };
+    Effect::Formats {
+        volume,
+        size: arguments.get(3).unwrap_or(Foreseen::of("0")),
+    }
+}
+
+/// Old updaters read only the leading digits. A reserve such as `-16k` would then spare no footer.
+fn stated_size(text: &[u8]) -> Option<i64> {
+    let has_digits = text.iter().any(u8::is_ascii_digit);
+    let sloppy = || leading_integer(text).filter(|&size: &i64| size >= 0);
+    integer(text).or_else(sloppy).or((!has_digits).then_some(0))
+}
+
 fn format(call: &mut Call<'_, '_>) -> Outcome {
     let (filesystem, next) = match call.count() {
-        2 => (b"ext3".to_vec(), 0),
+        2 => (OLDEST_FILESYSTEM.to_vec(), 0),
         _ => (call.required(0, "the filesystem")?, 1),
     };
     let (partition_type, location) = (
@@ -57,7 +92,7 @@ fn format(call: &mut Call<'_, '_>) -> Outcome {
         call.required(next + 1, "the location")?,
     );
     let size: i64 = if call.count() > 3 {
-        call.parsed(3, "a size in bytes", integer)?
+        call.parsed(3, "a size in bytes", stated_size)?
     } else {
         0
     };
@@ -126,7 +161,14 @@ fn tune2fs(call: &mut Call<'_, '_>) -> Outcome {
 
 fn wipe_block_device(call: &mut Call<'_, '_>) -> Outcome {
     let name = call.text(0)?;
-    let length: u64 = call.parsed(1, "a length in bytes", integer)?;
+    let length = call.text(1)?;
+    let not_a_length = || {
+        Failure::new(format!(
+            "expected a length in bytes, found \"{}\"",
+            shown(&length)
+        ))
+    };
+    let length: u64 = leading_integer(&length).ok_or_else(not_a_length)?;
     let device = call.session.system.open(as_path(&name), Access::Update)?;
     let available = device.size()?;
     if length > available {
@@ -146,4 +188,18 @@ fn wipe_block_device(call: &mut Call<'_, '_>) -> Outcome {
     )?;
     device.sync()?;
     Ok(Value::truth(true))
+}
+
+#[test]
+fn a_sloppy_size_is_read_as_old_updaters_did_unless_it_is_a_reserve() {
+    let sizes = [
+        "",
+        "auto",
+        "8388608b",
+        "-16384",
+        "-16k",
+        "99999999999999999999",
+    ];
+    let expected = [Some(0), Some(0), Some(8 << 20), Some(-16384), None, None];
+    assert_eq!(sizes.map(|text| stated_size(text.as_bytes())), expected);
 }

@@ -3,15 +3,17 @@
 use std::cmp::Ordering;
 use std::time::Duration;
 
-use super::{Builtin, Family, Form, OnFailure, numbers};
+use super::effects::{Effect, Effects, Foreseen, Relation};
+use super::table::Table;
+use super::{Builtin, Form, OnFailure, numbers};
 use crate::session::{Call, Failure, Outcome, Value};
 use crate::support::text::shown;
 
 const COMPARISON_DIFFERENCES: &str = "until 7.1, text that is no integer gave `\"\"`. Here it aborts, since these calls guard against downgrades.";
 
-pub const FAMILY: Family = Family {
+pub const FAMILY: Table = Table {
     title: "Language",
-    builtins: &[
+    entries: &[
         Builtin {
             name: "ifelse",
             forms: &[
@@ -22,7 +24,8 @@ pub const FAMILY: Family = Family {
             differences: "",
             on_failure: OnFailure::Abort(None),
             run: ifelse,
-        },
+        }
+        .with(Effects::Chooses),
         Builtin {
             name: "abort",
             forms: &[Form::always("[message]...")],
@@ -30,7 +33,8 @@ pub const FAMILY: Family = Family {
             differences: "the screen also gets the line, and the values that the script last compared.",
             on_failure: OnFailure::Abort(None),
             run: abort,
-        },
+        }
+        .with(Effects::Aborts),
         Builtin {
             name: "assert",
             forms: &[Form::always("[condition]...")],
@@ -38,7 +42,8 @@ pub const FAMILY: Family = Family {
             differences: "the screen also gets the line, and the values that were compared.",
             on_failure: OnFailure::Abort(None),
             run: assert,
-        },
+        }
+        .with(Effects::Asserts),
         Builtin {
             name: "concat",
             forms: &[Form::always("[text]...")],
@@ -46,7 +51,8 @@ pub const FAMILY: Family = Family {
             differences: "",
             on_failure: OnFailure::Abort(None),
             run: |call| Ok(Value::Text(call.texts_from(0)?.concat())),
-        },
+        }
+        .with(Effects::Computes(|arguments| Foreseen::joined(arguments.0))),
         Builtin {
             name: "is_substring",
             forms: &[Form::always("needle, haystack")],
@@ -54,7 +60,12 @@ pub const FAMILY: Family = Family {
             differences: "",
             on_failure: OnFailure::Abort(None),
             run: is_substring,
-        },
+        }
+        .with(Effects::Computes(|arguments| {
+            arguments
+                .at(0)
+                .related(Relation::SubstringOf, arguments.at(1))
+        })),
         Builtin {
             name: "less_than_int",
             forms: &[Form::always("a, b")],
@@ -62,7 +73,10 @@ pub const FAMILY: Family = Family {
             differences: COMPARISON_DIFFERENCES,
             on_failure: OnFailure::Abort(None),
             run: |call| compare(call, Ordering::Less),
-        },
+        }
+        .with(Effects::Computes(|arguments| {
+            arguments.at(0).related(Relation::Less, arguments.at(1))
+        })),
         Builtin {
             name: "greater_than_int",
             forms: &[Form::always("a, b")],
@@ -70,7 +84,10 @@ pub const FAMILY: Family = Family {
             differences: COMPARISON_DIFFERENCES,
             on_failure: OnFailure::Abort(None),
             run: |call| compare(call, Ordering::Greater),
-        },
+        }
+        .with(Effects::Computes(|arguments| {
+            arguments.at(0).related(Relation::Greater, arguments.at(1))
+        })),
         Builtin {
             name: "stdout",
             forms: &[Form::always("[text]...")],
@@ -78,7 +95,8 @@ pub const FAMILY: Family = Family {
             differences: "",
             on_failure: OnFailure::Abort(None),
             run: stdout,
-        },
+        }
+        .does(|_| Effect::Nothing),
         Builtin {
             name: "sleep",
             forms: &[Form::always("seconds")],
@@ -86,7 +104,8 @@ pub const FAMILY: Family = Family {
             differences: "from 8, a malformed number aborted. Here its numeric start counts, or 0.",
             on_failure: OnFailure::Abort(None),
             run: sleep,
-        },
+        }
+        .does(|_| Effect::Nothing),
     ],
 };
 

@@ -3,16 +3,18 @@
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStringExt;
 
-use super::{Builtin, Family, Form, OnFailure};
+use super::effects::Effect;
+use super::table::Table;
+use super::{Builtin, Form, OnFailure};
 use crate::android::{boot_settings, properties};
 use crate::recovery::Cause;
 use crate::script::MAX_STRING_SIZE;
 use crate::session::{Call, Failure, Outcome, Value};
 use crate::support::text::{as_path, shown, shown_path};
 
-pub const FAMILY: Family = Family {
+pub const FAMILY: Table = Table {
     title: "Properties and programs",
-    builtins: &[
+    entries: &[
         Builtin {
             name: "getprop",
             forms: &[Form::always("key")],
@@ -20,7 +22,8 @@ pub const FAMILY: Family = Family {
             differences: "reads the property store of every Android generation, and `.prop` files where there is none.",
             on_failure: OnFailure::Abort(Some(Cause::Arguments)),
             run: getprop,
-        },
+        }
+        .does(|arguments| Effect::ReadsProperty(arguments.at(0))),
         Builtin {
             name: "file_getprop",
             forms: &[Form::always("file, key")],
@@ -28,7 +31,11 @@ pub const FAMILY: Family = Family {
             differences: "lines without `=` are skipped in every era, and the file may have a byte order mark or be UTF-16.",
             on_failure: OnFailure::Abort(Some(Cause::Read)),
             run: file_getprop,
-        },
+        }
+        .does(|arguments| Effect::ReadsFileProperty {
+            file: arguments.at(0),
+            key: arguments.at(1),
+        }),
         Builtin {
             name: "add_slot_suffix",
             forms: &[Form::since(110, "name")],
@@ -44,7 +51,8 @@ pub const FAMILY: Family = Family {
                     .concat(),
                 ))
             },
-        },
+        }
+        .does(|arguments| Effect::AddsSlotSuffix(arguments.at(0))),
         Builtin {
             name: "get_device_compatible",
             forms: &[Form::between(60, 60, "name")],
@@ -52,7 +60,8 @@ pub const FAMILY: Family = Family {
             differences: "stock also passed unrelated names.",
             on_failure: OnFailure::Abort(Some(Cause::Arguments)),
             run: get_device_compatible,
-        },
+        }
+        .does(|arguments| Effect::TestsDevice(arguments.at(0))),
         Builtin {
             name: "run_program",
             forms: &[Form::always("path, [argument]...")],
@@ -60,7 +69,8 @@ pub const FAMILY: Family = Family {
             differences: "the program always gets `UPDATE_PACKAGE`.",
             on_failure: OnFailure::Abort(Some(Cause::Arguments)),
             run: run_program,
-        },
+        }
+        .does(|arguments| Effect::Runs(arguments.starting_at(0))),
     ],
 };
 

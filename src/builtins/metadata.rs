@@ -5,8 +5,10 @@ use std::path::Path;
 
 use nix::errno::Errno;
 
+use super::effects::Effect;
 use super::numbers::{c_integer, integer, leading_c_integer, leading_integer};
-use super::{Builtin, Family, Form, OnFailure};
+use super::table::Table;
+use super::{Builtin, Form, OnFailure};
 use crate::android::labels;
 use crate::device::{self, Context, Kind, System};
 use crate::recovery::Cause;
@@ -15,9 +17,9 @@ use crate::support::text::{as_path, shown, shown_path};
 
 const ABORT: OnFailure = OnFailure::Abort(Some(Cause::Metadata));
 
-pub const FAMILY: Family = Family {
+pub const FAMILY: Table = Table {
     title: "Metadata",
-    builtins: &[
+    entries: &[
         Builtin {
             name: "set_metadata",
             forms: &[Form::since(44, "path, [key, value]...")],
@@ -25,7 +27,8 @@ pub const FAMILY: Family = Family {
             differences: "an absent path is reported and skipped, as until 7.1. So are labels on a filesystem that takes none, as in 4.4.",
             on_failure: ABORT,
             run: |call| set_metadata(call, false),
-        },
+        }
+        .does(|arguments| Effect::SetsMetadata(vec![arguments.at(0)])),
         Builtin {
             name: "set_metadata_recursive",
             forms: &[Form::since(44, "path, [key, value]...")],
@@ -33,7 +36,8 @@ pub const FAMILY: Family = Family {
             differences: "",
             on_failure: ABORT,
             run: |call| set_metadata(call, true),
-        },
+        }
+        .does(|arguments| Effect::SetsMetadata(vec![arguments.at(0)])),
         Builtin {
             name: "set_perm",
             forms: &[Form::between(16, 44, "uid, gid, mode, path, [path]...")],
@@ -41,7 +45,8 @@ pub const FAMILY: Family = Family {
             differences: "from 4.1 a failure aborted. Here it is reported, and the script goes on.",
             on_failure: OnFailure::Abort(Some(Cause::Arguments)),
             run: set_perm,
-        },
+        }
+        .does(|arguments| Effect::SetsMetadata(arguments.starting_at(3))),
         Builtin {
             name: "set_perm_recursive",
             forms: &[Form::between(
@@ -53,7 +58,8 @@ pub const FAMILY: Family = Family {
             differences: "",
             on_failure: OnFailure::Abort(Some(Cause::Arguments)),
             run: set_perm_recursive,
-        },
+        }
+        .does(|arguments| Effect::SetsMetadata(arguments.starting_at(4))),
     ],
 };
 

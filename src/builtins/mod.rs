@@ -2,6 +2,8 @@
 
 mod block_images;
 mod dynamic_partitions;
+#[allow(dead_code)]
+pub(crate) mod effects;
 mod extraction;
 mod files;
 mod formatting;
@@ -29,30 +31,42 @@ use crate::script::{Expr, Kind, Problem, Source, SyntaxError, nearest_name};
 pub use crate::session::OnFailure;
 use crate::session::{Call, Dispatch, Outcome};
 use crate::support::text::shown;
+use table::{Entry, Table};
 
-/// Every builtin, by family.
-pub const FAMILIES: &[Family] = &[
-    language::FAMILY,
-    screen::FAMILY,
-    machine::FAMILY,
-    stages::FAMILY,
-    extraction::FAMILY,
-    files::FAMILY,
-    metadata::FAMILY,
-    mounts::FAMILY,
-    formatting::FAMILY,
-    block_images::FAMILY,
-    repair::FAMILY,
-    dynamic_partitions::FAMILY,
-    patching::FAMILY,
-];
+macro_rules! families {
+    ($($file:ident),*) => {
+        const TABLES: &[Table] = &[$($file::FAMILY),*];
+
+        /// Every builtin, by family.
+        pub const FAMILIES: &[Family] = &[$(Family {
+            title: $file::FAMILY.title,
+            builtins: &$file::FAMILY.builtins::<{ $file::FAMILY.entries.len() }>(),
+        }),*];
+    };
+}
+
+families!(
+    language,
+    screen,
+    machine,
+    stages,
+    extraction,
+    files,
+    metadata,
+    mounts,
+    formatting,
+    block_images,
+    repair,
+    dynamic_partitions,
+    patching
+);
 
 /// A function that a Rust program adds.
 type Added = Box<dyn Fn(&mut Call<'_, '_>) -> Outcome>;
 
 /// The builtins, and any functions that a program adds to them.
 pub struct Functions {
-    builtins: BTreeMap<&'static [u8], &'static Builtin>,
+    builtins: BTreeMap<&'static [u8], &'static Entry>,
     added: BTreeMap<String, Added>,
 }
 
@@ -62,9 +76,9 @@ pub struct NameTaken(pub String);
 
 impl Default for Functions {
     fn default() -> Self {
-        let all = FAMILIES.iter().flat_map(|family| family.builtins);
+        let all = TABLES.iter().flat_map(|table| table.entries);
         let builtins = all
-            .map(|builtin| (builtin.name.as_bytes(), builtin))
+            .map(|entry| (entry.builtin.name.as_bytes(), entry))
             .collect();
         Self {
             builtins,
@@ -98,7 +112,16 @@ impl Functions {
     }
 
     pub fn builtin(&self, name: &[u8]) -> Option<&'static Builtin> {
+        self.entry(name).map(|entry| &entry.builtin)
+    }
+
+    pub(crate) fn entry(&self, name: &[u8]) -> Option<&'static Entry> {
         self.builtins.get(name).copied()
+    }
+
+    /// Whether a Rust program has given this name a body, in place of a builtin's or not.
+    pub(crate) fn is_added(&self, name: &[u8]) -> bool {
+        self.added(name).is_some()
     }
 
     fn added(&self, name: &[u8]) -> Option<&Added> {
@@ -120,7 +143,7 @@ impl Functions {
             return Ok(());
         }
         let name = shown(name);
-        let builtins = self.builtins.values().map(|builtin| builtin.name);
+        let builtins = self.builtins.values().map(|entry| entry.builtin.name);
         let nearest = nearest_name(&name, builtins.chain(self.added.keys().map(String::as_str)));
         let problem = Problem::UnknownFunction {
             nearest: nearest.map(str::to_owned),

@@ -4,7 +4,9 @@ use std::path::Path;
 
 use nix::mount::MsFlags;
 
-use super::{Builtin, Family, Form, OnFailure};
+use super::effects::{Arguments, Effect, Foreseen, Volume};
+use super::table::Table;
+use super::{Builtin, Form, OnFailure};
 use crate::android::partition_names::is_same_device;
 use crate::android::superblock::probe;
 use crate::device::{self, Context, Kind, Mount, Mounted, System};
@@ -12,9 +14,9 @@ use crate::images::{locate, mounted_on};
 use crate::session::{Call, Failure, Outcome, Value};
 use crate::support::text::{as_path, shown, shown_path};
 
-pub const FAMILY: Family = Family {
+pub const FAMILY: Table = Table {
     title: "Mounts",
-    builtins: &[
+    entries: &[
         Builtin {
             name: "mount",
             forms: &[
@@ -26,7 +28,8 @@ pub const FAMILY: Family = Family {
             differences: "succeeds if the partition is mounted there already, making it writable or read-only as asked. Tries the filesystem that the partition really has when the stated one fails. A UBI volume's device must be attached already. yaffs2 has not been tried.",
             on_failure: OnFailure::False,
             run: mount,
-        },
+        }
+        .does(mount_effect),
         Builtin {
             name: "is_mounted",
             forms: &[Form::always("point")],
@@ -38,7 +41,8 @@ pub const FAMILY: Family = Family {
                 require_mounted(call.session.system, as_path(&point))?;
                 Ok(Value::Text(point))
             },
-        },
+        }
+        .does(|_| Effect::Asks),
         Builtin {
             name: "unmount",
             forms: &[Form::always("point")],
@@ -46,9 +50,35 @@ pub const FAMILY: Family = Family {
             differences: "syncs a filesystem that stays mounted. One that is not mounted fails without a word on the screen.",
             on_failure: OnFailure::False,
             run: unmount,
-        },
+        }
+        .does(|arguments| Effect::Unmounts(arguments.at(0))),
     ],
 };
+
+fn mount_effect(arguments: Arguments<'_>) -> Effect {
+    let first = arguments.at(0);
+    let (filesystem, partition_type, next) =
+        match (arguments.count(), first.text().and_then(implied_filesystem)) {
+            (3, Some(implied)) => (Foreseen::of(implied), first, 1),
+            (3, None) => (first, Foreseen::of(""), 1),
+            _ => (first, arguments.at(1), 2),
+        };
+    Effect::Mounts(Volume {
+        filesystem,
+        partition_type,
+        location: arguments.at(next),
+        point: arguments.get(next + 1),
+    })
+}
+
+/// The filesystem that a partition type stands for in the oldest form.
+fn implied_filesystem(partition_type: &[u8]) -> Option<&'static [u8]> {
+    match partition_type {
+        b"MTD" => Some(b"yaffs2"),
+        b"MMC" | b"EMMC" => Some(b"ext3"),
+        _ => None,
+    }
+}
 
 const FLAGS: [(&str, MsFlags); 15] = [
     ("defaults", MsFlags::empty()),
@@ -91,10 +121,9 @@ fn require_mounted(system: &dyn System, point: &Path) -> Result<Mounted, Failure
 
 fn mount(call: &mut Call<'_, '_>) -> Outcome {
     let first = call.required(0, "the type")?;
-    let (filesystem, partition_type, next) = match (call.count(), &first[..]) {
-        (3, b"MTD") => (b"yaffs2".to_vec(), first, 1),
-        (3, b"MMC" | b"EMMC") => (b"ext3".to_vec(), first, 1),
-        (3, _) => (first, Vec::new(), 1),
+    let (filesystem, partition_type, next) = match (call.count(), implied_filesystem(&first)) {
+        (3, Some(implied)) => (implied.to_vec(), first, 1),
+        (3, None) => (first, Vec::new(), 1),
         _ => (first, call.required(1, "the partition type")?, 2),
     };
     let location = call.required(next, "the location")?;

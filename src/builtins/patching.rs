@@ -2,8 +2,10 @@
 
 use std::path::Path;
 
+use super::effects::{Arguments, Effect, Foreseen, ImagePatch};
 use super::numbers::leading_integer;
-use super::{Builtin, Family, Form, OnFailure};
+use super::table::Table;
+use super::{Builtin, Form, OnFailure};
 use crate::device::Kind;
 use crate::images::{self, Location, Name, Patched, Patching};
 use crate::recovery::Cause;
@@ -22,9 +24,9 @@ const RETOUCH: Builtin = Builtin {
     run: |call| call.texts_from(0).map(|_| Value::truth(true)),
 };
 
-pub const FAMILY: Family = Family {
+pub const FAMILY: Table = Table {
     title: "Patching files and partitions",
-    builtins: &[
+    entries: &[
         Builtin {
             name: "patch_partition",
             forms: &[Form::since(100, "target, source, patch")],
@@ -32,7 +34,8 @@ pub const FAMILY: Family = Family {
             differences: "",
             on_failure: OnFailure::False,
             run: patch_partition,
-        },
+        }
+        .does(patch_partition_effect),
         Builtin {
             name: "patch_partition_check",
             forms: &[Form::since(100, "target, source")],
@@ -40,7 +43,8 @@ pub const FAMILY: Family = Family {
             differences: "",
             on_failure: OnFailure::False,
             run: patch_partition_check,
-        },
+        }
+        .does(|arguments| Effect::ChecksImage(arguments.at(1))),
         Builtin {
             name: "apply_patch",
             forms: &[
@@ -59,7 +63,8 @@ pub const FAMILY: Family = Family {
             differences: "takes file and partition targets in every form, and never deletes a source that is not the target.",
             on_failure: OnFailure::False,
             run: apply_patch,
-        },
+        }
+        .does(apply_patch_effect),
         Builtin {
             name: "apply_patch_check",
             forms: &[Form::between(16, 90, "name, [sha1]...")],
@@ -67,7 +72,8 @@ pub const FAMILY: Family = Family {
             differences: "also tries the saved copy against the hashes in a partition's name.",
             on_failure: OnFailure::False,
             run: apply_patch_check,
-        },
+        }
+        .does(|arguments| Effect::ChecksImage(arguments.at(0))),
         Builtin {
             name: "apply_patch_space",
             forms: &[Form::always("bytes")],
@@ -75,7 +81,8 @@ pub const FAMILY: Family = Family {
             differences: "resume state counts as room, and nothing is deleted unless that makes enough.",
             on_failure: OnFailure::False,
             run: apply_patch_space,
-        },
+        }
+        .does(|arguments| Effect::NeedsCache(arguments.at(0))),
         Builtin {
             name: "collect_backup_data",
             forms: &[Form::between(44, 51, "directory")],
@@ -83,14 +90,59 @@ pub const FAMILY: Family = Family {
             differences: "",
             on_failure: OnFailure::False,
             run: collect_backup_data,
-        },
-        RETOUCH,
+        }
+        .does(|_| Effect::Exempts),
+        RETOUCH.does(|_| Effect::Nothing),
         Builtin {
             name: "undo_retouch_binaries",
             ..RETOUCH
-        },
+        }
+        .does(|_| Effect::Nothing),
     ],
 };
+
+fn patch_partition_effect(arguments: Arguments<'_>) -> Effect {
+    let stated = |index| {
+        let name = arguments
+            .at(index)
+            .text()
+            .and_then(|text| Name::parse(text).ok());
+        match name.as_ref().map(|name| &name.contents[..]) {
+            Some([(size, hash)]) => [size.to_string(), hash.to_string()].map(Foreseen::of),
+            _ => [Foreseen::unknown(), Foreseen::unknown()],
+        }
+    };
+    let ([size, hash], [_, source_hash]) = (stated(0), stated(1));
+    Effect::Patches(ImagePatch {
+        source: arguments.at(1),
+        target: arguments.at(0),
+        size,
+        hash,
+        patches: vec![(source_hash, arguments.at(2))],
+    })
+}
+
+fn apply_patch_effect(arguments: Arguments<'_>) -> Effect {
+    let (mut patches, mut rest) = (Vec::new(), arguments.starting_at(4).into_iter());
+    while let Some(hash) = rest.next() {
+        let text = hash.text().unwrap_or_default();
+        patches.push(match memchr::memchr(b':', text) {
+            Some(colon) => (
+                Foreseen::of(&text[..colon]),
+                Foreseen::of(&text[colon + 1..]),
+            ),
+            None => (hash, rest.next().unwrap_or_else(Foreseen::unknown)),
+        });
+    }
+    let is_in_place = arguments.at(1).text() == Some(b"-");
+    Effect::Patches(ImagePatch {
+        source: arguments.at(0),
+        target: arguments.at(usize::from(!is_in_place)),
+        size: arguments.at(3),
+        hash: arguments.at(2),
+        patches,
+    })
+}
 
 fn name(call: &mut Call<'_, '_>, index: usize) -> Result<Name, Stop> {
     let text = call.text(index)?;

@@ -1,22 +1,25 @@
 //! Error correction on verified partitions.
 
-use super::{Builtin, Family, Form, OnFailure};
+use super::effects::Effect;
+use super::table::Table;
+use super::{Builtin, Form, OnFailure};
 use crate::android::fec;
 use crate::blocks::RangeSet;
 use crate::recovery::Cause;
 use crate::session::{Call, Failure, Outcome, Value};
 use crate::support::text::{as_path, shown};
 
-pub const FAMILY: Family = Family {
+pub const FAMILY: Table = Table {
     title: "Repair",
-    builtins: &[Builtin {
+    entries: &[Builtin {
         name: "block_image_recover",
         forms: &[Form::since(70, "device, ranges")],
         summary: "[Repairs](verity.md) the damaged blocks among the ranges from the partition's own parity, and gives `\"t\"`.",
         differences: "also repairs AVB images. Writes nothing unless every block can be restored.",
         on_failure: OnFailure::False,
         run: recover,
-    }],
+    }
+    .does(|arguments| Effect::Repairs(arguments.at(0)))],
 };
 
 fn recover(call: &mut Call<'_, '_>) -> Outcome {

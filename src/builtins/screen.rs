@@ -1,7 +1,9 @@
 //! The screen, and requests to recovery.
 
+use super::effects::{Effect, Foreseen};
 use super::numbers::{leading_integer, leading_number};
-use super::{Builtin, Family, Form, OnFailure};
+use super::table::Table;
+use super::{Builtin, Form, OnFailure};
 use crate::recovery::Cause;
 use crate::session::{Call, Failure, Outcome, Value};
 
@@ -9,9 +11,9 @@ const SLOPPY_NUMBERS: &str =
     "from 8, a malformed number aborted. Here its numeric start counts, or 0.";
 const ABORT: OnFailure = OnFailure::Abort(Some(Cause::Arguments));
 
-pub const FAMILY: Family = Family {
+pub const FAMILY: Table = Table {
     title: "The screen and recovery",
-    builtins: &[
+    entries: &[
         Builtin {
             name: "ui_print",
             forms: &[Form::always("[text]...")],
@@ -19,7 +21,8 @@ pub const FAMILY: Family = Family {
             differences: "long lines are split, and empty text is a blank line in every era.",
             on_failure: ABORT,
             run: ui_print,
-        },
+        }
+        .does(|arguments| Effect::Says(Foreseen::joined(arguments.0))),
         Builtin {
             name: "show_progress",
             forms: &[Form::always("fraction, seconds")],
@@ -27,7 +30,8 @@ pub const FAMILY: Family = Family {
             differences: SLOPPY_NUMBERS,
             on_failure: ABORT,
             run: show_progress,
-        },
+        }
+        .does(|_| Effect::Nothing),
         Builtin {
             name: "set_progress",
             forms: &[Form::always("fraction")],
@@ -35,7 +39,8 @@ pub const FAMILY: Family = Family {
             differences: SLOPPY_NUMBERS,
             on_failure: ABORT,
             run: set_progress,
-        },
+        }
+        .does(|_| Effect::Nothing),
         Builtin {
             name: "wipe_cache",
             forms: &[Form::since(41, "")],
@@ -46,7 +51,8 @@ pub const FAMILY: Family = Family {
                 call.session.pipe.wipe_cache();
                 Ok(Value::truth(true))
             },
-        },
+        }
+        .does(|_| Effect::WipesCacheLater),
         Builtin {
             name: "enable_reboot",
             forms: &[Form::since(50, "")],
@@ -57,7 +63,8 @@ pub const FAMILY: Family = Family {
                 call.session.pipe.enable_reboot();
                 Ok(Value::truth(true))
             },
-        },
+        }
+        .does(|_| Effect::Nothing),
         Builtin {
             name: "write_firmware_image",
             forms: &[Form::between(16, 21, "file, kind")],
@@ -65,7 +72,11 @@ pub const FAMILY: Family = Family {
             differences: "aborts under API 3, whose recoveries would flash nothing, and when the image is absent or damaged.",
             on_failure: OnFailure::Abort(Some(Cause::Write)),
             run: write_firmware_image,
-        },
+        }
+        .does(|arguments| Effect::FlashesLater {
+            file: arguments.at(0),
+            kind: arguments.at(1),
+        }),
     ],
 };
 

@@ -1,7 +1,9 @@
 //! Installs that span reboots.
 
+use super::effects::{Effect, Effects};
 use super::numbers::integer;
-use super::{Builtin, Family, Form, OnFailure};
+use super::table::Table;
+use super::{Builtin, Form, OnFailure};
 use crate::android::bootloader_message::BootloaderMessage;
 use crate::android::properties;
 use crate::device::Access;
@@ -14,9 +16,9 @@ const SETTINGS_ENTRY: &str = "META-INF/com/google/android/updater.prop";
 const OFFSET_KEY: &str = "bootloader_message_offset";
 const MOVED_MESSAGE: &str = "a board that moves the bootloader message needs a [setting](protocol.md#settings), not a rebuild.";
 
-pub const FAMILY: Family = Family {
+pub const FAMILY: Table = Table {
     title: "Stages",
-    builtins: &[
+    entries: &[
         Builtin {
             name: "get_stage",
             forms: &[Form::since(50, "misc_device")],
@@ -29,7 +31,8 @@ pub const FAMILY: Family = Family {
                     message(call.session, &device, Access::Read)?.stage()?,
                 ))
             },
-        },
+        }
+        .does(|_| Effect::Asks),
         Builtin {
             name: "set_stage",
             forms: &[Form::since(50, "misc_device, stage")],
@@ -41,7 +44,8 @@ pub const FAMILY: Family = Family {
                 message(call.session, &device, Access::Update)?.set_stage(&stage)?;
                 Ok(Value::Text(device))
             },
-        },
+        }
+        .does(|arguments| Effect::SetsStage(arguments.at(0))),
         Builtin {
             name: "reboot_now",
             forms: &[Form::since(50, "misc_device, target")],
@@ -49,7 +53,10 @@ pub const FAMILY: Family = Family {
             differences: "falls back to the system call when the property service does not act.",
             on_failure: OnFailure::False,
             run: reboot_now,
-        },
+        }
+        .with(Effects::Reboots(|arguments| {
+            Effect::SetsStage(arguments.at(0))
+        })),
     ],
 };
 

@@ -1,9 +1,11 @@
-//! The description of a builtin. Dispatch, `edify check` and the reference page all come from it.
+//! The description of a builtin. Dispatch, the plan and the reference page all come from it.
 
 use std::fmt;
 
+use super::effects::{Arguments, Effect, Effects};
 use crate::session::{Call, OnFailure, Outcome};
 
+#[derive(Clone, Copy)]
 pub struct Builtin {
     pub name: &'static str,
     pub forms: &'static [Form],
@@ -19,6 +21,30 @@ pub struct Builtin {
 pub struct Family {
     pub title: &'static str,
     pub builtins: &'static [Builtin],
+}
+
+/// A builtin and its effects. They stand apart because callers may build a [`Builtin`] themselves.
+pub(crate) struct Entry {
+    pub builtin: Builtin,
+    pub effects: Effects,
+}
+
+/// A [`Family`] as its file writes it.
+pub(super) struct Table {
+    pub title: &'static str,
+    pub entries: &'static [Entry],
+}
+
+impl Table {
+    /// `N` is the number of entries.
+    pub const fn builtins<const N: usize>(&self) -> [Builtin; N] {
+        let (mut builtins, mut index) = ([self.entries[0].builtin; N], 0);
+        while index < N {
+            builtins[index] = self.entries[index].builtin;
+            index += 1;
+        }
+        builtins
+    }
 }
 
 /// One way to call a builtin.
@@ -114,6 +140,17 @@ const IGNORING_SURPLUS: [&str; 12] = [
 ];
 
 impl Builtin {
+    pub(super) const fn with(self, effects: Effects) -> Entry {
+        Entry {
+            builtin: self,
+            effects,
+        }
+    }
+
+    pub(super) const fn does(self, effect: fn(Arguments<'_>) -> Effect) -> Entry {
+        self.with(Effects::Does(effect))
+    }
+
     /// The number of arguments after which any more are ignored, unevaluated, if this builtin has one.
     pub(crate) fn ignores_after(&self) -> Option<usize> {
         let counts = self.forms.iter().map(|form| count_names(form.arguments));

@@ -23,6 +23,11 @@ impl<'c, 's> Call<'c, 's> {
         self.site.name
     }
 
+    #[allow(dead_code)]
+    pub(crate) fn span(&self) -> script::Span {
+        self.site.span
+    }
+
     /// The number of arguments.
     pub fn count(&self) -> usize {
         self.site.arguments.len()

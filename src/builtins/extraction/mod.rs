@@ -5,7 +5,9 @@ mod folder;
 use std::io;
 use std::path::Path;
 
-use super::{Builtin, Family, Form, OnFailure};
+use super::effects::Effect;
+use super::table::Table;
+use super::{Builtin, Form, OnFailure};
 use crate::android::image_form::ImageForm;
 use crate::device::{Access, System};
 use crate::images::{self, Location, Output};
@@ -16,9 +18,9 @@ use crate::session::{
 use crate::support::parallel::{self, Resources};
 use crate::support::text::{as_path, shown, shown_path};
 
-pub const FAMILY: Family = Family {
+pub const FAMILY: Table = Table {
     title: "Extracting",
-    builtins: &[
+    entries: &[
         Builtin {
             name: "package_extract_file",
             forms: &[Form::always("entry, destination"), Form::since(22, "entry")],
@@ -26,7 +28,14 @@ pub const FAMILY: Family = Family {
             differences: "checks the CRC and the partition's size first, warns of a sparse or compressed image, and never creates a file [where a partition is meant](language.md#files-under-dev). A new file has mode 0644.",
             on_failure: OnFailure::False,
             run: extract_file,
-        },
+        }
+        .does(|arguments| match arguments.get(1) {
+            Some(destination) => Effect::Extracts {
+                entry: arguments.at(0),
+                destination,
+            },
+            None => Effect::Loads(arguments.at(0)),
+        }),
         Builtin {
             name: "package_extract_dir",
             forms: &[Form::always("folder, destination")],
@@ -34,7 +43,11 @@ pub const FAMILY: Family = Family {
             differences: "goes on past a file that it cannot write, and names it. A damaged entry, or a name with `..` in it, stops it before the first file.",
             on_failure: OnFailure::False,
             run: folder::extract_folder,
-        },
+        }
+        .does(|arguments| Effect::ExtractsFolder {
+            folder: arguments.at(0),
+            destination: arguments.at(1),
+        }),
         Builtin {
             name: "write_raw_image",
             forms: &[Form::between(16, 71, "file_or_blob, partition")],
@@ -42,7 +55,11 @@ pub const FAMILY: Family = Family {
             differences: "checks the size first, and warns of a sparse or compressed image. It never writes a second partition, and sends no unlock request to Samsung's BML, which has not been tried.",
             on_failure: OnFailure::False,
             run: write_raw_image,
-        },
+        }
+        .does(|arguments| Effect::Flashes {
+            image: arguments.at(0),
+            partition: arguments.at(1),
+        }),
     ],
 };
 
