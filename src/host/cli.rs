@@ -1,17 +1,21 @@
 //! The command line. Exit statuses: 0 fine, 1 the package has errors or the work failed, 2 usage.
 
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
+use anyhow::Context;
 use clap::{CommandFactory, Parser, Subcommand};
 use clap_complete::Shell;
 
 use super::terminal;
+use crate::support::text::shown_path;
 
 const EXAMPLES: &str = "\
 Examples:
   edify check update.zip                        Find mistakes before flashing
   edify run update.zip --device phone/          Simulate the install
   edify extract ota.zip --out images/           Get the partition images
+  edify pack ota.zip --out new.zip              Give an OTA our updater
   edify pack my-package/ --out update.zip       Zip a package folder
   edify pack --images images/ --out ota.zip     Generate a full OTA
 
@@ -37,6 +41,11 @@ enum Command {
     Completions {
         shell: Shell,
     },
+    /// Write the man pages into a folder
+    #[command(after_help = "Example:\n  edify manual ~/.local/share/man/man1")]
+    Manual {
+        folder: PathBuf,
+    },
 }
 
 /// Runs the command that the program's arguments name.
@@ -48,6 +57,7 @@ pub fn main() -> ExitCode {
         Command::Screen(arguments) => super::screen::run(arguments),
         Command::Pack(arguments) => super::pack::run(*arguments),
         Command::Completions { shell } => completions(shell),
+        Command::Manual { folder } => manual(&folder),
     };
     outcome.unwrap_or_else(|error| {
         terminal::remark(format_args!("error: {error:#}"));
@@ -60,6 +70,15 @@ fn completions(shell: Shell) -> anyhow::Result<ExitCode> {
     let mut script = Vec::new();
     clap_complete::generate(shell, &mut CommandLine::command(), "edify", &mut script);
     terminal::print(String::from_utf8_lossy(&script))?;
+    Ok(ExitCode::SUCCESS)
+}
+
+fn manual(folder: &Path) -> anyhow::Result<ExitCode> {
+    // The pages' footers have room for the version alone.
+    let command = CommandLine::command().version(env!("CARGO_PKG_VERSION"));
+    std::fs::create_dir_all(folder)
+        .and_then(|()| clap_mangen::generate_to(command, folder))
+        .with_context(|| format!("cannot write into {}", shown_path(folder)))?;
     Ok(ExitCode::SUCCESS)
 }
 
