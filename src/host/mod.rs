@@ -9,3 +9,4 @@ pub mod run;
 pub mod screen;
 pub mod simulation;
 pub mod terminal;
+mod vendor_names;

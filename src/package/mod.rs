@@ -22,6 +22,12 @@ pub type Result<T> = std::result::Result<T, Error>;
 
 pub const SCRIPT_ENTRY: &str = "META-INF/com/google/android/updater-script";
 pub const UPDATER_ENTRY: &str = "META-INF/com/google/android/update-binary";
+/// In an AROMA package update-binary is the menus, which start this to run the script.
+pub const AROMA_UPDATER_ENTRY: &str = "META-INF/com/google/android/update-binary-installer";
+/// What recoveries and update clients read about a package.
+pub const METADATA_ENTRY: &str = "META-INF/com/android/metadata";
+/// Another updater, which answers the functions that we and `functions/` lack.
+pub const VENDOR_UPDATER_ENTRY: &str = "META-INF/com/google/android/vendor-updater";
 /// An entry in this folder defines a vendor function.
 pub const FUNCTIONS_FOLDER: &str = "META-INF/com/google/android/functions/";
 

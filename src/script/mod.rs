@@ -3,6 +3,7 @@
 mod evaluate;
 mod lexer;
 mod parser;
+mod quoting;
 mod source;
 mod syntax_error;
 mod tree;
@@ -10,6 +11,7 @@ mod tree;
 use std::borrow::Cow;
 
 pub use evaluate::{CallSite, Comparison, Host, Value, evaluate, evaluate_text};
+pub(crate) use quoting::escaped;
 pub use source::{Position, Source, Span};
 pub use syntax_error::{Problem, SyntaxError, nearest_name};
 pub use tree::{Expr, Kind, Link, Operator};

@@ -1,6 +1,6 @@
 //! Zips and folders.
 
-use edify::package::{FUNCTIONS_FOLDER, SCRIPT_ENTRY, UPDATER_ENTRY};
+use edify::package::{FUNCTIONS_FOLDER, METADATA_ENTRY, SCRIPT_ENTRY, UPDATER_ENTRY};
 
 use crate::support::available;
 use crate::support::package::{Zip, blocks};
@@ -12,7 +12,9 @@ const APPLY: &str =
 const OPS: &str = "remove_all_groups\nadd_group main 16384\nadd system main\n";
 
 fn package(script: &str) -> Zip {
-    Zip::script(script).stored(UPDATER_ENTRY, program(AARCH64, &[]))
+    Zip::script(script)
+        .stored(UPDATER_ENTRY, program(AARCH64, &[]))
+        .stored(METADATA_ENTRY, "")
 }
 
 /// Updates `system` from the entry `list`, on the line after `before`.
@@ -301,6 +303,7 @@ fn zip64_needs_android_12() {
     let shop = Workshop::new();
     shop.write(SCRIPT_ENTRY, "a;");
     shop.write(UPDATER_ENTRY, program(ARM, &[]));
+    shop.write(METADATA_ENTRY, "");
     shop.tool("zip", "-r -fz p.zip META-INF");
     assert_eq!(
         findings(&shop, "p.zip"),

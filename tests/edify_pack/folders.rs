@@ -196,9 +196,10 @@ fn an_updater_that_would_not_start_is_refused() {
     }
     shop.edify("pack p --out out.zip --arch x86_64")
         .failed_with(
-            "there is no update-binary-x86_64 beside this tool or in ./dist.\n\
-         Build it with `scripts/build x86_64` in edify's source and copy it to one of those,\n\
-         or name a static updater with --updater PATH.",
+            "there is no update-binary-x86_64 beside this tool or in ./dist. `cargo install` builds no updaters.\n\
+             Copy it to one of those from a release archive, which `scripts/release` makes,\n\
+             or build it with `scripts/build x86_64` in edify's source,\n\
+             or name a static updater with --updater PATH.",
         );
     assert!(!shop.path("out.zip").exists());
 }
@@ -210,7 +211,8 @@ fn wrong_usage_is_status_2() {
         "",
         " p --images p",
         " p --source p",
-        " p --device d",
+        " p --super s",
+        " p --set key",
         " p --key k",
         " p --arch mips",
         " --images p --cache-size 5x",

@@ -5,8 +5,10 @@ mod folders;
 mod images;
 mod properties;
 mod signing;
+mod supers;
 #[path = "../support/mod.rs"]
 mod support;
+mod zips;
 
 use edify::device::Linux;
 use edify::package::{Package, SCRIPT_ENTRY};

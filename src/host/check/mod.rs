@@ -4,6 +4,8 @@ mod calls;
 mod contents;
 mod entries;
 mod lints;
+mod metadata;
+mod own_updaters;
 mod package;
 mod partitions;
 pub(super) mod program;

@@ -16,6 +16,11 @@ pub enum Arch {
 }
 
 impl Arch {
+    pub fn with_machine(machine: u64) -> Option<Self> {
+        let mut all = <Self as clap::ValueEnum>::value_variants().iter().copied();
+        all.find(|arch| arch.machine() == machine)
+    }
+
     /// Its number in ELF headers.
     fn machine(self) -> u64 {
         match self {
@@ -32,7 +37,7 @@ impl fmt::Display for Arch {
     }
 }
 
-fn machine_name(machine: u64) -> String {
+pub fn machine_name(machine: u64) -> String {
     match machine {
         3 => "x86".into(),
         40 => "armv7".into(),

@@ -12,6 +12,7 @@ use tempfile::NamedTempFile;
 use zip::write::FileOptions;
 use zip::{CompressionMethod, DateTime, ZipWriter};
 
+use super::existing::Member;
 use crate::device::parent_of;
 use crate::host::image::Image;
 use crate::host::terminal::progress_bar;
@@ -38,6 +39,7 @@ pub enum Content {
     Path(PathBuf),
     Scratch(File),
     Image(Image),
+    Zipped(Member),
 }
 
 impl Entry {
@@ -54,6 +56,31 @@ impl Entry {
         let bytes = bytes.into();
         let size = bytes.len() as u64;
         Self::new(Content::Bytes(bytes), size)
+    }
+
+    pub fn program(bytes: Vec<u8>) -> Self {
+        Self {
+            is_executable: true,
+            ..Self::bytes(bytes)
+        }
+    }
+
+    pub fn zipped(member: Member) -> (Vec<u8>, Self) {
+        let (name, size) = (member.entry().name.to_vec(), member.entry().size);
+        (name, Self::new(Content::Zipped(member), size))
+    }
+
+    /// Loads it, if it has at most `limit` bytes.
+    pub fn read(&self, name: &[u8], limit: usize) -> Result<Vec<u8>> {
+        let (name, size) = (shown(name), self.size);
+        ensure!(
+            size <= limit as u64,
+            "{name} has {size} bytes; the limit is {limit}"
+        );
+        let mut bytes = Vec::new();
+        self.copy_to(&mut bytes, &ProgressBar::hidden())
+            .with_context(|| format!("cannot read {name}"))?;
+        Ok(bytes)
     }
 
     pub fn scratch(file: File) -> Result<Self> {
@@ -74,6 +101,7 @@ impl Entry {
         };
         match &self.content {
             Content::Bytes(bytes) => Ok(out.write_all(bytes)?),
+            Content::Zipped(member) => member.unpack_to(out),
             Content::Image(image) => copy(&|piece, at| Ok(image.read_at(piece, at)?)),
             Content::Scratch(file) => copy(&|piece, at| Ok(file.read_exact_at(piece, at)?)),
             Content::Path(path) => {
@@ -146,7 +174,12 @@ impl Destination {
             .permissions(Permissions::from_mode(0o666))
             .tempfile_in(parent_of(&self.0))
             .with_context(|| self.failed())?;
-        let bar = progress_bar("Zipping", entries.values().map(|entry| entry.size).sum());
+        let bar = progress_bar(
+            "Zipping",
+            entries
+                .values()
+                .fold(0, |sum, entry| entry.size.saturating_add(sum)),
+        );
         let mut zip = ZipWriter::new(BufWriter::new(file.as_file()));
         for (name, entry) in entries {
             add(&mut zip, name, entry, &bar).with_context(|| match &entry.content {
@@ -175,6 +208,12 @@ fn add(
     entry: &Entry,
     bar: &ProgressBar,
 ) -> Result<()> {
+    if let Content::Zipped(member) = &entry.content
+        && (member.is_stored() || !entry.is_stored)
+    {
+        bar.inc(entry.size);
+        return member.copy_to(zip, name);
+    }
     match str::from_utf8(name) {
         Ok(folder) if folder.ends_with('/') => zip.add_directory(folder, entry.options(name))?,
         _ => {

@@ -1,8 +1,15 @@
-//! `edify pack`: a package folder, or partition images, to a zip.
+//! `edify pack`: a zip, a package folder or partition images, to a zip with our updater.
 
 mod archive;
+mod existing;
 pub(super) mod folder;
+mod installer;
+mod metadata;
+mod old_signature;
 mod ota;
+mod property_files;
+mod protobuf;
+mod settings;
 mod signature;
 mod updater;
 
@@ -12,30 +19,31 @@ use std::process::ExitCode;
 use anyhow::{Result, ensure};
 use clap::ArgGroup;
 
-use super::check::program::Arch;
 use super::{check, terminal};
-use crate::device::{Linux, System};
 use crate::package::{SCRIPT_ENTRY, UPDATER_ENTRY};
 use crate::script::MAX_SCRIPT_SIZE;
 use crate::support::text::shown_path;
-use archive::{Content, Destination, Entries};
+use archive::{Destination, Entries, Entry};
+use installer::Outcome;
 use signature::Signer;
 
 const EXAMPLES: &str = "\
 Examples:
+  edify pack ota.zip --out new.zip
   edify pack my-package/ --out update.zip
   edify pack --images new/ --device oneplus3 --arch arm64 --out full.zip
+  edify pack --images new/ --super super_empty.img --out dynamic.zip
   edify pack --images new/ --source old/ --cache-size 100M --out incremental.zip
   edify pack my-package/ --key release.pk8 --cert release.x509.pem --out signed.zip";
 
-/// Zip a package folder, or generate an OTA from partition images
+/// Give an OTA our updater, zip a package folder, or generate an OTA from partition images
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES, group(ArgGroup::new("input").required(true)))]
 pub struct Arguments {
-    /// A folder that holds META-INF/com/google/android/updater-script
-    #[arg(group = "input")]
-    folder: Option<PathBuf>,
-    /// Generate an OTA that writes each NAME.img, raw or sparse, to /dev/block/by-name/NAME
+    /// An existing package, or a folder that holds META-INF/com/google/android/updater-script
+    #[arg(group = "input", value_name = "ZIP|FOLDER")]
+    package: Option<PathBuf>,
+    /// Generate an OTA that writes each NAME.img, raw or sparse, to the partition NAME
     #[arg(long, value_name = "FOLDER", group = "input")]
     images: Option<PathBuf>,
     /// The zip to write
@@ -43,13 +51,13 @@ pub struct Arguments {
     out: PathBuf,
     #[command(flatten, next_help_heading = "With --images")]
     ota: ota::Options,
-    /// Embed update-binary-ARCH, from beside this tool or from ./dist [default: the folder's own
-    /// update-binary, else aarch64]
-    #[arg(long, help_heading = "The updater")]
-    arch: Option<Arch>,
-    /// Embed this static program as update-binary
-    #[arg(long, value_name = "PATH", help_heading = "The updater")]
-    updater: Option<PathBuf>,
+    #[command(flatten, next_help_heading = "The updater")]
+    updater: updater::Options,
+    /// Write a setting into updater.prop, such as suppress_emmc_wipe=true. May be repeated
+    #[arg(long, value_name = "KEY=VALUE", value_parser = settings::parse, help_heading = "The updater")]
+    set: Vec<settings::Setting>,
+    #[command(flatten, next_help_heading = "Metadata")]
+    metadata: metadata::Options,
     /// Sign with this RSA private key, as PEM or .pk8
     #[arg(long, value_name = "FILE", requires = "cert", help_heading = "Signing")]
     key: Option<PathBuf>,
@@ -63,8 +71,17 @@ pub fn run(arguments: Arguments) -> Result<ExitCode> {
     let keys = arguments.key.as_deref().zip(arguments.cert.as_deref());
     let signer = keys.map(|(key, cert)| Signer::load(key, cert));
     let signer = signer.transpose()?;
-    let entries = gather(&arguments, &destination)?;
+    let (mut entries, outcome) = gather(&arguments, &destination)?;
+    settings::write(&mut entries, &arguments.set)?;
+    if outcome == Outcome::Replaced {
+        settings::name_those_not_carried_over(&entries)?;
+    }
+    if outcome != Outcome::Shell || arguments.metadata.are_given() {
+        metadata::write(&mut entries, &arguments.metadata)?;
+    }
+    let lists = property_files::prepare(&mut entries)?;
     let zip = destination.write(&entries)?;
+    lists.complete(&mut entries, zip.as_file())?;
     check_result(zip.path(), &arguments)?;
     if let Some(signer) = &signer {
         signer.sign(zip.as_file())?;
@@ -76,9 +93,9 @@ pub fn run(arguments: Arguments) -> Result<ExitCode> {
     Ok(ExitCode::SUCCESS)
 }
 
-/// Diagnostics name the files where they can be corrected: in the folder, if there is one.
+/// Diagnostics name the files where they can be corrected: in the package, if there is one.
 fn check_result(zip: &Path, arguments: &Arguments) -> Result<()> {
-    let label = arguments.folder.as_ref().unwrap_or(&arguments.out);
+    let label = arguments.package.as_ref().unwrap_or(&arguments.out);
     let report = check::zip(zip, label, &check::Target::default());
     if !report.is_empty() {
         terminal::remark(report.for_people(&std::io::stderr()).trim_end());
@@ -91,33 +108,53 @@ fn check_result(zip: &Path, arguments: &Arguments) -> Result<()> {
     Ok(())
 }
 
-fn gather(arguments: &Arguments, destination: &Destination) -> Result<Entries> {
-    let mut entries = Entries::new();
-    if let Some(root) = &arguments.folder {
-        entries = folder::entries(root, destination.path(), arguments.key.as_deref())?;
+fn gather(arguments: &Arguments, destination: &Destination) -> Result<(Entries, Outcome)> {
+    match (&arguments.package, &arguments.images) {
+        (Some(package), _) => from_package(package, arguments, destination),
+        (None, Some(images)) => {
+            // Chosen before the long work, so that a missing one costs no wait.
+            let updater = Entry::program(arguments.updater.load(None)?);
+            let mut entries = ota::generate(
+                images,
+                &arguments.ota,
+                &arguments.metadata.device,
+                destination,
+            )?;
+            entries.insert(UPDATER_ENTRY.into(), updater);
+            Ok((entries, Outcome::Edify))
+        }
+        (None, None) => unreachable!("the command line requires one"),
+    }
+}
+
+fn from_package(
+    path: &Path,
+    arguments: &Arguments,
+    destination: &Destination,
+) -> Result<(Entries, Outcome)> {
+    let is_zip = path.is_file();
+    let (mut entries, was_signed) = if is_zip {
+        let zip = existing::Zip::open(path)?;
+        (
+            zip.members()?.into_iter().map(Entry::zipped).collect(),
+            zip.has_whole_file_signature(),
+        )
+    } else {
+        let mut entries = folder::entries(path, destination.path(), arguments.key.as_deref())?;
         store_patches(&mut entries);
-    }
-    // Chosen before the long work, so that a missing one costs no wait.
-    let own = entries.remove(UPDATER_ENTRY.as_bytes());
-    let named: Option<&Path> = arguments.updater.as_deref();
-    let updater = updater::choose(named, arguments.arch, own)?;
-    if let Some(images) = &arguments.images {
-        entries = ota::generate(images, &arguments.ota, destination)?;
-    }
-    entries.insert(UPDATER_ENTRY.into(), updater);
-    Ok(entries)
+        (entries, false)
+    };
+    let outcome = installer::install(&mut entries, &arguments.updater, is_zip)?;
+    old_signature::remove(&mut entries, was_signed, arguments.key.is_some());
+    Ok((entries, outcome))
 }
 
 /// Stock reads a block update's patches in place, whatever the script calls their entry.
 fn store_patches(entries: &mut Entries) {
-    let Some(Content::Path(path)) = entries.get(SCRIPT_ENTRY.as_bytes()).map(|it| &it.content)
-    else {
-        return;
-    };
     // The check that follows says what is wrong with a script that cannot be read.
-    let saved = (&Linux as &dyn System)
-        .read(path, MAX_SCRIPT_SIZE)
-        .unwrap_or_default();
+    let script = entries.get(SCRIPT_ENTRY.as_bytes());
+    let saved = script.and_then(|entry| entry.read(SCRIPT_ENTRY.as_bytes(), MAX_SCRIPT_SIZE).ok());
+    let saved = saved.unwrap_or_default();
     for name in check::patch_entries(&saved) {
         entries
             .entry(name)

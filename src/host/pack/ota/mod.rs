@@ -6,19 +6,21 @@
 mod deflate;
 mod delta;
 mod draft;
+mod features;
+mod images;
+mod layout;
+mod ops;
 mod order;
+mod release;
 mod script;
 mod similar;
 mod survey;
 mod update;
 mod writer;
 
-use std::collections::BTreeMap;
-use std::fs;
-use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
 
 use super::archive::{Destination, Entries, Entry};
 use crate::blocks::{BLOCK, RangeSet, in_bytes};
@@ -27,17 +29,20 @@ use crate::host::terminal::remark;
 use crate::package::SCRIPT_ENTRY;
 use crate::support::parallel::Resources;
 use crate::support::text::{shown, shown_path};
+use ops::{Change, Changes};
+use release::Release;
+use script::Home;
 
 #[derive(clap::Args)]
-#[group(id = "ota", conflicts_with = "folder")]
+#[group(id = "ota", conflicts_with = "package")]
 pub struct Options {
     /// The images that the device has now, which makes the OTA incremental
     #[arg(long, value_name = "FOLDER")]
     source: Option<PathBuf>,
-    /// Install only on a device of this name. May be repeated, or a list with commas
-    #[arg(long, value_name = "NAME", value_delimiter = ',')]
-    #[arg(value_parser = clap::builder::NonEmptyStringValueParser::new())]
-    device: Vec<String>,
+    /// A super_empty.img or super.img. The images that it names become logical partitions
+    /// [default: one among the images]
+    #[arg(long = "super", value_name = "FILE")]
+    layout: Option<PathBuf>,
     /// The room in the device's /cache, in bytes or with K, M or G
     #[arg(long, value_name = "SIZE", default_value = "64M", value_parser = parse_size)]
     cache_size: u64,
@@ -56,92 +61,148 @@ fn parse_size(text: &str) -> Result<u64, &'static str> {
     size.ok_or("expected a whole number of bytes, or one such as 512K, 100M or 2G")
 }
 
-pub fn generate(folder: &Path, options: &Options, destination: &Destination) -> Result<Entries> {
-    let targets = images_in(folder)?;
-    let mut sources = match &options.source {
-        Some(folder) => images_in(folder)?,
-        None => BTreeMap::new(),
-    };
-    sources.retain(|name, _| targets.contains_key(name));
-    if let Some(source) = &options.source {
-        let (source, folder) = (shown_path(source), shown_path(folder));
-        let is_useful = !sources.is_empty();
-        ensure!(
-            is_useful,
-            "no image in {source} has the name of one in {folder}"
-        );
-    }
+/// A partition to update, with its images.
+struct Pair {
+    name: Vec<u8>,
+    target: Image,
+    source: Option<Image>,
+}
+
+/// `devices` are those that the script accepts.
+pub fn generate(
+    folder: &Path,
+    options: &Options,
+    devices: &[String],
+    destination: &Destination,
+) -> Result<Entries> {
+    let new = Release::read(folder, options.layout.as_deref())?;
+    let old = options
+        .source
+        .as_deref()
+        .map(|source| read_source(source, &new, folder));
+    let old = old.transpose()?;
+    new.folder.name_the_other_files();
+    let pairs = pair_up(old.as_ref(), &new)?;
+    ensure!(
+        !pairs.is_empty(),
+        "{} has no partition's image",
+        shown_path(folder)
+    );
+    let logical = pairs.iter().filter(|pair| new.is_logical(&pair.name));
+    let changes = Changes::from_iter(logical.map(|pair| {
+        let (from, to) = (pair.source.as_ref().map(Image::size), pair.target.size());
+        ((&pair.name).into(), Change { from, to })
+    }));
+    let entries = super_entries(old.as_ref(), &new, &changes)?;
+    let has_ops = !entries.is_empty();
+
     // A fifth is left for the filesystem and recovery's logs. On a rerun, stock wants room for a
     // finished partition while the interrupted one still holds its own.
-    let cache_bytes = options.cache_size / 5 * 4 / sources.len().clamp(1, 2) as u64;
-    let mut partitions = Vec::new();
-    for (name, path) in targets {
-        let source = sources.get(&name).map(open).transpose()?;
-        if source.is_none() && options.source.is_some() {
-            remark(format_args!(
-                "note: {}.img has no source, so all of it is packed",
-                shown(&name)
-            ));
-        }
-        partitions.push((name, open(&path)?, source));
-    }
+    let sources = pairs.iter().filter(|pair| pair.source.is_some()).count();
+    let cache_bytes = options.cache_size / 5 * 4 / sources.clamp(1, 2) as u64;
     let mut builder = update::Builder {
         destination,
         cache_bytes,
-        entries: Entries::new(),
+        entries,
     };
     let mut steps = Vec::new();
-    for (name, target, source) in partitions {
-        steps.push(builder.add(name, target, source.as_ref())?);
+    for Pair {
+        name,
+        target,
+        source,
+    } in pairs
+    {
+        let home = match changes.get(&(&name).into()) {
+            None => Home::Physical,
+            Some(change) if change.shrinks() => Home::Shrinking,
+            Some(_) => Home::Logical,
+        };
+        steps.push(builder.add(name, home, target, source.as_ref())?);
     }
-    let script = Entry::bytes(script::write(&options.device, &steps));
+    let script = Entry::bytes(script::write(devices, &steps, has_ops));
     builder.entries.insert(SCRIPT_ENTRY.into(), script);
     Ok(builder.entries)
 }
 
-/// Each NAME.img by its NAME.
-fn images_in(folder: &Path) -> Result<BTreeMap<Vec<u8>, PathBuf>> {
-    let unreadable = || format!("cannot read {}", shown_path(folder));
-    let mut images = BTreeMap::new();
-    for child in fs::read_dir(folder).with_context(unreadable)? {
-        let child = child.with_context(unreadable)?;
-        // Hidden files include the `._NAME.img` that macOS leaves beside each file.
-        if let Some(name) = child.file_name().as_bytes().strip_suffix(b".img")
-            && name.first().is_some_and(|first| *first != b'.')
-        {
-            let path = shown_path(child.path());
-            let is_usable = !name.contains(&b'\\');
-            ensure!(
-                is_usable,
-                "{path} has a backslash in its name, which no zip entry can have"
-            );
-            images.insert(name.to_vec(), child.path());
-        }
-    }
+fn read_source(path: &Path, new: &Release, new_path: &Path) -> Result<Release> {
+    let mut old = Release::read(path, None)?;
+    old.drop_slot_suffixes(new.layout.as_ref())?;
+    let (source, target) = (shown_path(path), shown_path(new_path));
+    let is_useful = new
+        .folder
+        .images
+        .keys()
+        .any(|name| old.folder.images.contains_key(name));
     ensure!(
-        !images.is_empty(),
-        "{} has no NAME.img files",
-        shown_path(folder)
+        is_useful,
+        "no image in {source} has the name of one in {target}"
     );
-    Ok(images)
+    ensure!(
+        old.layout.is_none() || new.layout.is_some(),
+        "{source} has a layout of super, and {target} has none.\nName one with --super FILE."
+    );
+    old.folder.name_the_other_files();
+    old.name_unused_sources(new);
+    Ok(old)
 }
 
-fn open(path: &PathBuf) -> Result<Image> {
-    /// Block numbers then fit 32 bits, and the tables for an image stay under 1 GiB.
-    const MAX_SIZE: u64 = 64 << 30;
-    let image = Image::open(path)?;
-    let (path, size) = (shown_path(path), image.size());
-    ensure!(size > 0, "{path} is empty");
-    ensure!(
-        size <= MAX_SIZE,
-        "{path} has {size} bytes; the limit is {MAX_SIZE}"
-    );
-    Ok(image)
+fn pair_up(old: Option<&Release>, new: &Release) -> Result<Vec<Pair>> {
+    let mut pairs = Vec::new();
+    for (name, place) in &new.folder.images {
+        let is_logical = new.is_logical(name);
+        let open = |place: &images::Place| place.open_for(is_logical);
+        // A partition that moves into super or out of it starts with nothing in its new place.
+        let usable = old.filter(|old| old.layout.is_none() || old.is_logical(name) == is_logical);
+        let source = usable.and_then(|old| old.folder.images.get(name));
+        if source.is_none() && old.is_some() {
+            remark(format_args!(
+                "note: {}.img has no source, so all of it is packed",
+                shown(name)
+            ));
+        }
+        pairs.push(Pair {
+            name: name.clone(),
+            source: source.map(open).transpose()?,
+            target: open(place)?,
+        });
+    }
+    Ok(pairs)
+}
+
+/// The op list and the empty super, unless the update leaves super alone.
+fn super_entries(old: Option<&Release>, new: &Release, changes: &Changes) -> Result<Entries> {
+    let Some(layout) = &new.layout else {
+        return Ok(Entries::new());
+    };
+    ops::check_room(layout, changes)?;
+    ops::name_the_untouched(layout, changes);
+    let list = match old {
+        Some(old) => ops::incremental(old.layout.as_ref(), layout, changes),
+        None => ops::full(layout, changes),
+    };
+    if changes.is_empty() && (list.is_empty() || old.is_none_or(|old| old.layout.is_none())) {
+        remark(format_args!(
+            "note: no image is for a partition of {}, so super is left alone",
+            layout.path()
+        ));
+        return Ok(Entries::new());
+    }
+    Ok(Entries::from([
+        (script::OP_LIST.into(), Entry::bytes(list)),
+        (
+            script::EMPTY_SUPER.into(),
+            Entry::bytes(layout.empty_image()?),
+        ),
+    ]))
 }
 
 /// The whole blocks of an image.
 fn block_count(image: &Image) -> u64 {
     image.size() / BLOCK
+}
+
+fn is_zero(block: &[u8]) -> bool {
+    block == [0; BLOCK as usize]
 }
 
 fn read_blocks(image: &Image, blocks: &RangeSet) -> Result<Vec<u8>> {

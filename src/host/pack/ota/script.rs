@@ -3,14 +3,27 @@
 //! Each check also passes on a half-updated or finished partition, so the script can be run again.
 
 use crate::blocks::RangeSet;
+use crate::script::escaped;
 use crate::support::digest::Sha1;
+
+pub const OP_LIST: &str = "dynamic_partitions_op_list";
+pub const EMPTY_SUPER: &str = "unsparse_super_empty.img";
 
 /// The update of one partition. Its entries are named after it.
 pub struct Step {
     pub name: Vec<u8>,
+    pub home: Home,
     /// The size of the new image.
     pub size: u64,
     pub method: Method,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Home {
+    Physical,
+    Logical,
+    /// In super, and about to lose blocks that its update reads.
+    Shrinking,
 }
 
 pub enum Method {
@@ -40,21 +53,11 @@ pub struct Contents {
     pub hash: Sha1,
 }
 
-/// Bytes as they stand inside a quoted string, so that no name can end the string or its line.
-fn escaped(bytes: &[u8]) -> String {
-    let escape = |&byte: &u8| match byte {
-        b'"' | b'\\' => format!("\\{}", char::from(byte)),
-        b' '..=b'~' => char::from(byte).to_string(),
-        _ => format!("\\x{byte:02x}"),
-    };
-    bytes.iter().map(escape).collect()
-}
-
 fn or_abort(condition: &str, message: &str) -> String {
     format!("{condition} ||\n  abort(\"{message}\");\n")
 }
 
-pub fn write(devices: &[String], steps: &[Step]) -> String {
+pub fn write(devices: &[String], steps: &[Step], has_ops: bool) -> String {
     let mut script = device_check(devices);
     let mut steps = Vec::from_iter(steps);
     steps.sort_by_key(|step| !matches!(step.method, Method::Patch { .. }));
@@ -66,12 +69,19 @@ pub fn write(devices: &[String], steps: &[Step]) -> String {
         script += &or_abort(&format!("apply_patch_space({need})"), &message);
     }
     let total: u64 = steps.iter().map(|step| step.size).sum();
-    for step in steps {
-        let (name, share) = (escaped(&step.name), step.size as f64 / total as f64);
-        script += &format!("ui_print(\"Updating {name}...\");\nshow_progress({share:.6}, 0);\n");
-        script += &step.writes();
-        script += "set_progress(1.0);\n";
+    let (early, late): (Vec<&Step>, Vec<_>) = steps.into_iter().partition(|step| {
+        step.home == Home::Shrinking || matches!(step.method, Method::Patch { .. })
+    });
+    script.extend(early.iter().map(|step| step.update(total)));
+    if has_ops {
+        let blobs =
+            format!("package_extract_file(\"{OP_LIST}\"), package_extract_file(\"{EMPTY_SUPER}\")");
+        script += &or_abort(
+            &format!("update_dynamic_partitions({blobs})"),
+            "Failed to update the layout of super.",
+        );
     }
+    script.extend(late.iter().map(|step| step.update(total)));
     script + "ui_print(\"Done.\");\n"
 }
 
@@ -100,27 +110,34 @@ impl Step {
         }
     }
 
-    fn device(&self) -> String {
+    fn path(&self) -> String {
         format!("/dev/block/by-name/{}", escaped(&self.name))
     }
 
+    /// An expression that gives the block device.
+    fn device(&self) -> String {
+        match self.home {
+            Home::Physical => format!("\"{}\"", self.path()),
+            Home::Logical | Home::Shrinking => {
+                format!("map_partition(\"{}\")", escaped(&self.name))
+            }
+        }
+    }
+
     fn has(&self, Blocks { ranges, hash }: &Blocks) -> String {
-        format!(
-            "range_sha1(\"{}\", \"{ranges}\") == \"{hash}\"",
-            self.device()
-        )
+        format!("range_sha1({}, \"{ranges}\") == \"{hash}\"", self.device())
     }
 
     fn block_call(&self, function: &str) -> String {
         let (device, name) = (self.device(), escaped(&self.name));
         format!(
-            "{function}(\"{device}\", package_extract_file(\"{name}.transfer.list\"), \"{name}.new.dat.br\", \"{name}.patch.dat\")"
+            "{function}({device}, package_extract_file(\"{name}.transfer.list\"), \"{name}.new.dat.br\", \"{name}.patch.dat\")"
         )
     }
 
     fn patch_names(&self, target: &Contents, source: &Contents) -> String {
         let name =
-            |side: &Contents| format!("\"EMMC:{}:{}:{}\"", self.device(), side.size, side.hash);
+            |side: &Contents| format!("\"EMMC:{}:{}:{}\"", self.path(), side.size, side.hash);
         format!("{}, {}", name(target), name(source))
     }
 
@@ -156,6 +173,18 @@ impl Step {
         format!("ui_print(\"Verifying {name}...\");\n") + &or_abort(&condition, &message)
     }
 
+    /// `total` is the size of all the images, of which this one gets its share of the bar.
+    fn update(&self, total: u64) -> String {
+        let (name, share) = (escaped(&self.name), self.size as f64 / total as f64);
+        let mut script =
+            format!("ui_print(\"Updating {name}...\");\nshow_progress({share:.6}, 0);\n");
+        script += &self.writes();
+        if self.home != Home::Physical {
+            script += &format!("unmap_partition(\"{name}\");\n");
+        }
+        script + "set_progress(1.0);\n"
+    }
+
     fn writes(&self) -> String {
         let name = escaped(&self.name);
         let failed = |code: &str| format!("{code}: Failed to update {name}.");
@@ -177,10 +206,7 @@ impl Step {
                 or_abort(&call, &failed("E3008"))
             }
             Method::Image => {
-                let call = format!(
-                    "package_extract_file(\"{name}.img\", \"{}\")",
-                    self.device()
-                );
+                let call = format!("package_extract_file(\"{name}.img\", {})", self.device());
                 or_abort(&call, &failed(&self.error(1)))
             }
         }

@@ -2,8 +2,8 @@
 
 use anyhow::Result;
 
-use super::similar::{self, Index};
-use super::{block_count, read_blocks, resources};
+use super::features::{self, Index};
+use super::{block_count, is_zero, read_blocks, resources};
 use crate::blocks::{BLOCK, RangeSet};
 use crate::host::image::Image;
 use crate::host::terminal::progress_bar;
@@ -29,10 +29,6 @@ pub struct Source<'a> {
     hashes: Vec<Option<Sha1>>,
     /// Block numbers, sorted by hash.
     by_hash: Vec<u32>,
-}
-
-pub fn is_zero(block: &[u8]) -> bool {
-    block == [0; BLOCK as usize]
 }
 
 fn hash(block: &[u8]) -> Option<Sha1> {
@@ -67,19 +63,19 @@ pub fn scan<T: Send>(
 
 impl<'a> Source<'a> {
     pub fn new(image: &'a Image) -> Result<Self> {
-        let spacing = similar::spacing(image.size());
-        let (mut hashes, mut features) = (Vec::new(), Vec::new());
-        let examine = |block: &[u8]| (hash(block), similar::features(block, spacing));
+        let spacing = features::spacing(image.size());
+        let (mut hashes, mut owners) = (Vec::new(), Vec::new());
+        let examine = |block: &[u8]| (hash(block), features::of_block(block, spacing));
         scan(image, examine, |(hash, found)| {
             let block = hashes.len() as u32;
-            features.extend(found.into_iter().map(|feature| (feature, block)));
+            owners.extend(found.into_iter().map(|feature| (feature, block)));
             hashes.push(hash);
         })?;
         let mut by_hash = Vec::from_iter(0..hashes.len() as u32);
         by_hash.sort_by_key(|&block| hashes[block as usize]);
         Ok(Self {
             image,
-            index: Index::new(features, spacing),
+            index: Index::new(owners, spacing),
             hashes,
             by_hash,
         })

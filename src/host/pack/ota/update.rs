@@ -7,7 +7,7 @@ use std::ops::Range;
 use anyhow::{Context, Result, ensure};
 
 use super::draft::{Draft, Patch, Transfer};
-use super::script::{Blocks, Contents, Incremental, Method, Step};
+use super::script::{Blocks, Contents, Home, Incremental, Method, Step};
 use super::survey::{self, Fate, Source};
 use super::writer::{self, List, Material};
 use super::{block_count, delta, order, read_blocks, resources, similar};
@@ -41,7 +41,13 @@ struct Plan {
 }
 
 impl Builder<'_> {
-    pub fn add(&mut self, name: Vec<u8>, target: Image, source: Option<&Image>) -> Result<Step> {
+    pub fn add(
+        &mut self,
+        name: Vec<u8>,
+        home: Home,
+        target: Image,
+        source: Option<&Image>,
+    ) -> Result<Step> {
         let (size, path) = (target.size(), shown_path(target.path()));
         // A transfer list writes whole blocks, so it would go past the end of any other image.
         let method = if size % BLOCK == 0 {
@@ -50,7 +56,12 @@ impl Builder<'_> {
             self.add_whole(&name, target, source)
         };
         let method = method.with_context(|| format!("cannot pack {path}"))?;
-        Ok(Step { name, size, method })
+        Ok(Step {
+            name,
+            home,
+            size,
+            method,
+        })
     }
 
     fn insert(&mut self, name: &[u8], ending: &str, entry: Entry) {
@@ -147,7 +158,7 @@ impl Builder<'_> {
 
 fn plan_full(target: &Image) -> Result<Plan> {
     let (mut plan, mut new, mut block) = (Plan::default(), RangeSet::default(), 0);
-    survey::scan(target, survey::is_zero, |is_zero| {
+    survey::scan(target, super::is_zero, |is_zero| {
         let kind = if is_zero { &mut plan.zero } else { &mut new };
         kind.push(block..block + 1);
         block += 1;
