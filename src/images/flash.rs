@@ -201,3 +201,58 @@ impl Partition {
         Ok(())
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::cell::RefCell;
+    use std::io;
+    use std::rc::Rc;
+
+    use super::*;
+
+    /// Four blocks of one byte, of which the worn ones do not erase.
+    struct Chip(Rc<RefCell<[u8; 4]>>, &'static [u64]);
+
+    impl Flash for Chip {
+        fn size(&self) -> u64 {
+            4
+        }
+        fn erase_block_size(&self) -> u64 {
+            1
+        }
+        fn is_bad(&self, _offset: u64) -> io::Result<bool> {
+            Ok(false)
+        }
+        fn erase_block(&self, offset: u64) -> io::Result<()> {
+            if self.1.contains(&offset) {
+                return Err(io::Error::other("worn"));
+            }
+            self.write_at(b"-", offset)
+        }
+        fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
+            buffer[0] = self.0.borrow()[offset as usize];
+            Ok(())
+        }
+        fn write_at(&self, data: &[u8], offset: u64) -> io::Result<()> {
+            self.0.borrow_mut()[offset as usize] = data[0];
+            Ok(())
+        }
+    }
+
+    #[test]
+    fn a_worn_block_stops_only_an_image_that_needs_it() {
+        let bytes = Rc::new(RefCell::new(*b"abcd"));
+        let worn_at = |offsets| Partition {
+            flash: Box::new(Chip(bytes.clone(), offsets)),
+            name: "cache".into(),
+            good_blocks: vec![0, 1, 2, 3],
+        };
+        let remark = worn_at(&[1]).erase_what_it_can().unwrap().unwrap();
+        assert!(remark.starts_with("1 of the 4 blocks of cache would not erase"));
+        assert_eq!(*bytes.borrow(), *b"-b--");
+        worn_at(&[1]).write(&mut &b"x"[..], 1).unwrap();
+        assert_eq!(*bytes.borrow(), *b"xb--");
+        assert!(worn_at(&[1]).write(&mut &b"xy"[..], 2).is_err());
+        assert!(worn_at(&[0, 1, 2]).erase().is_err());
+    }
+}

@@ -4,6 +4,7 @@ mod filesystems;
 mod formatting;
 mod interruptions;
 mod limits;
+mod old_packages;
 #[cfg(feature = "host")]
 mod packages;
 mod process;

@@ -3,8 +3,10 @@
 mod blocks;
 mod language;
 mod messages;
+mod old_scripts;
 mod packages;
 mod parser;
+mod partition_names;
 mod patches;
 mod protocol;
 mod stored_state;
