@@ -11,7 +11,7 @@ fn one_run_reports_past_syntax_errors() {
         "",
         &[
             "1: error[syntax]: single quote: strings need double quotes (\")",
-            "2: warning[argument-count]: sleep got 2 arguments, but takes (seconds)",
+            "2: warning[argument-count]: sleep ignores its arguments past number 1",
             "3: error[syntax]: a lone & is no operator: write &&",
             "4: error[unknown-function]: unknown function vendor.thing",
         ],

@@ -38,6 +38,10 @@ pub fn check(
             );
             report.add(Diagnostic::warning("argument-count", text).at(call.place()));
         }
+        if let Some(used) = builtin.and_then(|it| it.surplus(call.arguments.len())) {
+            let text = format!("{} ignores its arguments past number {used}", call.name);
+            report.add(Diagnostic::warning("argument-count", text).at(call.place()));
+        }
         always_true(call, report);
         decimal_modes(call, report);
     }
