@@ -98,11 +98,17 @@ fn start_log() {
 }
 
 fn run(arguments: &[OsString], functions: &Functions) -> Result<Status, UsageError> {
-    let invocation = Invocation::parse(arguments)?;
+    let mut invocation = Invocation::parse(arguments)?;
+    let is_twrp = crate::recovery::is_twrp(&Linux, Path::new(&arguments[0]));
+    // TWRP ends a line of its log only at a bare `ui_print`, which its screen leaves out.
+    invocation.needs_line_ends |= is_twrp;
     let out = device::inherited_pipe(invocation.pipe)
         .map_err(|_| UsageError::Pipe(arguments[2].clone()))?;
     prepare_last_words(out, &invocation);
     let mut pipe = Pipe::new(Box::new(out), invocation.api, invocation.needs_line_ends);
+    if is_twrp {
+        pipe.leave_log_to_host();
+    }
     let options = Options {
         is_retry: invocation.is_retry,
         ..Options::new(&Linux, invocation.package)

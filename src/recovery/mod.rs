@@ -2,9 +2,11 @@
 
 mod invocation;
 mod pipe;
+mod twrp;
 
 pub use invocation::{Invocation, USAGE, UsageError};
 pub use pipe::Pipe;
+pub(crate) use twrp::is_twrp;
 
 /// The exit statuses of the classic updater. Recovery shows the number.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -14,6 +14,7 @@ pub struct Pipe {
     out: Option<Box<dyn Write>>,
     api: u8,
     needs_line_ends: bool,
+    host_logs_screen: bool,
     last_progress: Option<Instant>,
 }
 
@@ -24,8 +25,14 @@ impl Pipe {
             out: Some(out),
             api,
             needs_line_ends,
+            host_logs_screen: false,
             last_progress: None,
         }
+    }
+
+    /// For a recovery that copies each `ui_print` to its log itself.
+    pub(crate) fn leave_log_to_host(&mut self) {
+        self.host_logs_screen = true;
     }
 
     fn send(&mut self, command: &str, text: &[u8]) {
@@ -48,10 +55,12 @@ impl Pipe {
         }
     }
 
-    /// Shows text on the screen, and copies it to the log.
+    /// Shows text on the screen, and sees that it reaches the log.
     pub fn print(&mut self, text: impl AsRef<[u8]>) {
         let text = text.as_ref();
-        log::info!("{}", String::from_utf8_lossy(text));
+        if !self.host_logs_screen || self.out.is_none() {
+            log::info!("{}", String::from_utf8_lossy(text));
+        }
         let lines = text.split(|&byte| byte == b'\n');
         let mut lines = lines.map(|line| line.strip_suffix(b"\r").unwrap_or(line));
         if lines.clone().all(<[u8]>::is_empty) {

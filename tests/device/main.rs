@@ -11,6 +11,7 @@ mod process;
 mod sparse_recoveries;
 #[path = "../support/mod.rs"]
 mod support;
+mod twrp;
 
 /// Sets up a phone, or ends a test that cannot have one.
 #[macro_export]
