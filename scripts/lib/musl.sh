@@ -9,8 +9,15 @@ declare -A RUST_TARGET=(
 )
 declare -A GNU_TARGET=([x86_64]=x86_64-linux-gnu [aarch64]=aarch64-linux-gnu [armv7]=arm-linux-gnueabihf)
 declare -A DEBIAN_ARCH=([x86_64]=amd64 [aarch64]=arm64 [armv7]=armhf)
-# The target turns NEON off but still uses its 32 registers. Chips without NEON, such as Tegra 2, have 16.
-declare -A CPU_FLAG=([armv7]=-Ctarget-feature=-d32)
+declare -A CPU_FLAG=(
+  # The target turns NEON off but still uses its 32 registers. Chips without NEON, such as Tegra 2, have 16.
+  [armv7]=-Ctarget-feature=-d32
+  # Outline atomics use LSE where the kernel advertises it, and the Exynos 9810's does so for cores that lack it.
+  [aarch64]='-Ctarget-feature=-outline-atomics,+fix-cortex-a53-835769'
+)
+declare -A C_CPU_FLAGS=([aarch64]='-mno-outline-atomics -mfix-cortex-a53-835769')
+# For the code that comes compiled: musl and libgcc.
+declare -A CPU_LINK_FLAG=([aarch64]='-Clink-arg=-Wl,--fix-cortex-a53-835769')
 
 # Apart from other builds, because the compiler may be another one.
 STATIC_TARGET_DIR=${CARGO_TARGET_DIR:-target}/static
@@ -29,6 +36,8 @@ need_c_compiler() {
 rust_has_targets() {
   local arch
   for arch; do
+    # rustup's standard library for it is compiled with outline atomics.
+    [[ $arch != aarch64 ]] || return
     compgen -G "$(rustc --print sysroot)/lib/rustlib/${RUST_TARGET[$arch]}/lib/libstd-*.rlib" >/dev/null || return
   done
 }
@@ -93,7 +102,8 @@ musl_rust_flags() {
   printf '%s\n' "-Clinker=${GNU_TARGET[$1]}-gcc" -Clink-self-contained=yes -Clink-arg=-lgcc \
     "--remap-path-prefix=${CARGO_HOME:-$HOME/.cargo}=cargo"
   # Nothing unwinds or relocates the program, so it need not carry tables for either.
-  printf '%s\n' -Cforce-unwind-tables=no -Crelocation-model=static ${CPU_FLAG[$1]+"${CPU_FLAG[$1]}"}
+  printf '%s\n' -Cforce-unwind-tables=no -Crelocation-model=static \
+    ${CPU_FLAG[$1]+"${CPU_FLAG[$1]}"} ${CPU_LINK_FLAG[$1]+"${CPU_LINK_FLAG[$1]}"}
   rust_has_targets "$1" || echo "--sysroot=$EDIFY_CACHE/$(sysroot_name "$1")"
 }
 
@@ -115,7 +125,7 @@ build_updaters() (
   export CC_SHELL_ESCAPED_FLAGS=1
   for arch; do
     target=${RUST_TARGET[$arch]}
-    export "CC_${target//-/_}=${GNU_TARGET[$arch]}-gcc" "CFLAGS_${target//-/_}=$(musl_c_flags "$arch")"
+    export "CC_${target//-/_}=${GNU_TARGET[$arch]}-gcc" "CFLAGS_${target//-/_}=$(musl_c_flags "$arch") ${C_CPU_FLAGS[$arch]-}"
     options+=(--target "$target" --config "target.$target.rustflags=[$(musl_rust_flags "$arch" | sed "s/.*/'&',/")]")
   done
   cargo build --locked --release --no-default-features --bin update-binary --target-dir "$STATIC_TARGET_DIR" "${options[@]}"
