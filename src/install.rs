@@ -19,18 +19,35 @@ pub fn install(
     functions: &Functions,
     pipe: &mut Pipe,
 ) -> Status {
-    match load(system, options, functions) {
+    match read_package(system, &options.package) {
         Ok((package, script)) => {
-            let source = &script.source;
-            Session::new(system, &package, pipe, options, functions, source)
-                .run(|session| script::evaluate(session, source, &script.root, false))
+            install_opened(system, &package, &script, options, functions, pipe)
         }
-        Err((status, message)) => {
-            pipe.print(message);
-            pipe.print("Nothing was changed.");
-            status
-        }
+        Err(refusal) => decline(pipe, refusal),
     }
+}
+
+/// [`install`], for a package that is open and a script that is parsed.
+pub(crate) fn install_opened(
+    system: &dyn System,
+    package: &Package,
+    script: &Script,
+    options: &Options,
+    functions: &Functions,
+    pipe: &mut Pipe,
+) -> Status {
+    if let Err(refusal) = check_script(package, script, functions) {
+        return decline(pipe, refusal);
+    }
+    let source = &script.source;
+    Session::new(system, package, pipe, options, functions, source)
+        .run(|session| script::evaluate(session, source, &script.root, false))
+}
+
+fn decline(pipe: &mut Pipe, (status, message): (Status, String)) -> Status {
+    pipe.print(message);
+    pipe.print("Nothing was changed.");
+    status
 }
 
 /// Opens a package and parses its script.
@@ -51,21 +68,19 @@ pub(crate) fn read_package(
     Ok((package, script))
 }
 
-fn load(
-    system: &dyn System,
-    options: &Options,
+fn check_script(
+    package: &Package,
+    script: &Script,
     functions: &Functions,
-) -> Result<(Package, Script), (Status, String)> {
-    let (package, script) = read_package(system, &options.package)?;
+) -> Result<(), (Status, String)> {
     if script.source.was_cleaned() {
         log::info!("the script has CRLF, a byte order mark or UTF-16, which stock updaters refuse");
     }
-    let is_packaged = |name: &[u8]| crate::builtins::packaged_function(&package, name).is_some();
+    let is_packaged = |name: &[u8]| crate::builtins::packaged_function(package, name).is_some();
     let known = script
         .root
         .try_visit(&mut |expr| functions.check_name(&script.source, expr, &is_packaged));
-    known.map_err(|error| (Status::ScriptRejected, error.report(&script.source)))?;
-    Ok((package, script))
+    known.map_err(|error| (Status::ScriptRejected, error.report(&script.source)))
 }
 
 /// All of `update-binary`'s `main`, for programs that add functions of their own.

@@ -13,7 +13,7 @@ use crate::support::text::shown_path;
 const EXAMPLES: &str = "\
 Examples:
   edify check update.zip                        Find mistakes before flashing
-  edify run update.zip --device phone/          Simulate the install
+  edify run update.zip                          Simulate the install
   edify extract ota.zip --out images/           Get the partition images
   edify pack ota.zip --out new.zip              Give an OTA our updater
   edify pack my-package/ --out update.zip       Zip a package folder
@@ -50,6 +50,7 @@ enum Command {
 
 /// Runs the command that the program's arguments name.
 pub fn main() -> ExitCode {
+    super::temporary::remove_on_interruption();
     let outcome = match CommandLine::parse().command {
         Command::Check(arguments) => super::check::run(arguments),
         Command::Run(arguments) => super::run::run(arguments),

@@ -29,3 +29,12 @@ pub fn progress_bar(label: impl Into<String>, total: u64) -> ProgressBar {
         .with_message(label.into())
         .with_finish(ProgressFinish::AndClear)
 }
+
+/// Such as "no errors" and "1 error".
+pub(crate) fn counted(count: usize, noun: &str) -> String {
+    match count {
+        0 => format!("no {noun}s"),
+        1 => format!("1 {noun}"),
+        _ => format!("{count} {noun}s"),
+    }
+}

@@ -12,6 +12,8 @@ mod volumes;
 pub use cache::{SAVED_COPY, check_room, make_room};
 pub use error::{Error, Result};
 pub use location::{Location, Name, by_name_link};
+#[cfg(feature = "host")]
+pub(crate) use output::is_among_devices;
 pub(crate) use output::is_partition;
 pub use output::{Output, is_device_path, refuse_device_path, write_partition};
 pub use patching::{Patched, Patching, check, release_saved_copy};

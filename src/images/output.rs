@@ -2,7 +2,7 @@
 
 use std::ffi::OsStr;
 use std::io::{self, Read};
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use super::location::capacity;
 use super::{Error, Location, Result, flash};
@@ -25,7 +25,11 @@ pub fn is_device_path(system: &dyn System, path: &Path) -> bool {
         let rest = path.strip_prefix(ancestor).ok()?;
         Some(system.canonical(ancestor).ok()?.join(rest))
     });
-    let resolved: PathBuf = resolved.unwrap_or_else(|| path.to_owned());
+    is_among_devices(&resolved.unwrap_or_else(|| path.to_owned()))
+}
+
+/// [`is_device_path`] for a path without links.
+pub(crate) fn is_among_devices(resolved: &Path) -> bool {
     let Ok(inside) = resolved.strip_prefix("/dev") else {
         return false;
     };

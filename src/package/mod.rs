@@ -1,5 +1,7 @@
 //! The zip, read by position from a file or through a block map. It is never mapped or loaded whole.
 
+#[cfg(feature = "host")]
+mod assembled;
 mod block_map;
 mod directory;
 mod error;
@@ -10,6 +12,8 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
+#[cfg(feature = "host")]
+pub(crate) use assembled::LooseFile;
 pub use block_map::BlockMap;
 pub use error::Error;
 pub use reader::{EntryReader, PositionedReader};

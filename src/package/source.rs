@@ -15,7 +15,10 @@ pub struct Source {
 
 impl Source {
     pub fn file(system: &dyn System, path: &Path) -> Result<Self> {
-        let file = system.open(path, Access::Read)?;
+        Ok(Self::whole(system.open(path, Access::Read)?)?)
+    }
+
+    pub fn whole(file: File) -> device::Result<Self> {
         let size = file.size()?;
         let whole = Extent {
             in_package: 0,

@@ -6,6 +6,7 @@ use std::path::PathBuf;
 use super::{Abort, Blob, Failure, Halt, Session, Stop, Value};
 use crate::recovery::Cause;
 use crate::script::{self, CallSite, Host, MAX_STRING_SIZE};
+use crate::support::parallel::lock;
 use crate::support::text::{as_path, shown};
 
 /// Arguments are evaluated when asked for, each time they are asked for. They count from 0.
@@ -201,7 +202,16 @@ impl<'c, 's> Call<'c, 's> {
     pub fn report(&mut self, failure: impl Into<Failure>) {
         let (failure, session) = (failure.into(), &mut *self.session);
         let text = format!("{}: {}", shown(self.site.name), failure.message);
-        let ignored_on = (!self.site.is_result_used).then(|| session.source.line(self.site.span));
+        if let Some(record) = session
+            .options
+            .record
+            .as_ref()
+            .filter(|_| !failure.is_routine)
+        {
+            lock(record).add_failure(self.site.span, &text);
+        }
+        let is_recalled = !self.site.is_result_used && session.options.has_log();
+        let ignored_on = is_recalled.then(|| session.source.line(self.site.span));
         session
             .journal
             .note_failure(session.pipe, text, &failure, ignored_on);

@@ -5,6 +5,7 @@ mod call;
 mod failure;
 mod journal;
 mod options;
+mod record;
 mod resume_state;
 pub(crate) mod settings;
 mod warnings;
@@ -16,6 +17,7 @@ pub use blob::{Blob, MAX_BLOB_SIZE};
 pub use call::Call;
 pub use failure::{Abort, Failure, Halt, OnFailure, Outcome, Stop};
 pub use options::Options;
+pub(crate) use record::Record;
 pub(crate) use resume_state::resume_state_bytes;
 pub(crate) use warnings::{warn_if_not_mounted, warn_if_not_raw};
 
@@ -27,6 +29,7 @@ use crate::package::Package;
 use crate::recovery::{Cause, Pipe, Status};
 use crate::script::{self, CallSite, Comparison, Host, Source, Span};
 use crate::support::digest::Sha1;
+use crate::support::parallel::lock;
 use crate::support::text::shown;
 use crate::{blocks, images};
 use journal::Journal;
@@ -122,6 +125,9 @@ impl<'a> Session<'a> {
             Err(Halt::Abort(abort)) => {
                 let line = self.source.line(abort.span);
                 self.journal.report_abort(self.pipe, &abort, line);
+                if let Some(record) = &self.options.record {
+                    lock(record).abort = Some((abort.span, abort.message));
+                }
                 Status::Aborted
             }
         }

@@ -1,7 +1,9 @@
 //! How an install is to be run.
 
 use std::path::PathBuf;
+use std::sync::{Arc, Mutex};
 
+use super::Record;
 use crate::blocks::Tuning;
 use crate::device::System;
 use crate::support::parallel::Resources;
@@ -14,6 +16,8 @@ pub struct Options {
     pub is_retry: bool,
     pub resources: Resources,
     pub tuning: Tuning,
+    /// With one, there is no log, and the screen does not sum up the ignored failures.
+    pub(crate) record: Option<Arc<Mutex<Record>>>,
 }
 
 impl Options {
@@ -24,6 +28,12 @@ impl Options {
             is_retry: false,
             resources: Resources::detect(system),
             tuning: Tuning::default(),
+            record: None,
         }
+    }
+
+    /// Whether a message may point to recovery's log.
+    pub(crate) fn has_log(&self) -> bool {
+        self.record.is_none()
     }
 }

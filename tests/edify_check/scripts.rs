@@ -7,11 +7,11 @@ const MOUNT: &str = r#"mount("ext4", "EMMC", "/dev/block/x", "/system")"#;
 #[test]
 fn one_run_reports_past_syntax_errors() {
     expect(
-        "ui_print('a');\nsleep(1, 2);\nui_print(a & b);\nvendor.thing();\nvendor.thing();\n",
+        "ui_print('a');\ngetprop(1, 2);\nui_print(a & b);\nvendor.thing();\nvendor.thing();\n",
         "",
         &[
             "1: error[syntax]: single quote: strings need double quotes (\")",
-            "2: warning[argument-count]: sleep ignores its arguments past number 1",
+            "2: warning[argument-count]: getprop got 2 arguments, but takes (key)",
             "3: error[syntax]: a lone & is no operator: write &&",
             "4: error[unknown-function]: unknown function vendor.thing",
         ],
@@ -64,7 +64,8 @@ fn a_mount_is_checked_by_its_result_or_by_the_next_step() {
         "ifelse(a, M);",
         "M; delete(a); is_mounted(\"/system\");",
     ] {
-        expect(script.replace('M', MOUNT), "", &[warning]);
+        expect(script.replace('M', MOUNT), "--pedantic", &[warning]);
+        expect(script.replace('M', MOUNT), "", &[]);
     }
     for script in [
         "M || abort();",
@@ -72,7 +73,7 @@ fn a_mount_is_checked_by_its_result_or_by_the_next_step() {
         "M; assert(is_mounted(\"/system\"));",
         "M; file_getprop(\"/system/build.prop\", a);",
     ] {
-        expect(script.replace('M', MOUNT), "", &[]);
+        expect(script.replace('M', MOUNT), "--pedantic", &[]);
     }
 }
 
@@ -86,16 +87,25 @@ fn partition_writes_need_a_check_and_file_writes_do_not() {
         "block_image_update(a, b, c, d)",
         "apply_patch(\"EMMC:/dev/x:1:0\", \"-\", a, 1, b, c)",
     ] {
-        expect(format!("{write};"), "", &[warning]);
-        expect(format!("{write} || abort();"), "", &[]);
+        expect(format!("{write};"), "--pedantic", &[warning]);
+        expect(format!("{write};"), "", &[]);
+        expect(format!("{write} || abort();"), "--pedantic", &[]);
     }
-    expect("package_extract_file(a, \"/dev/tmp/a\");", "", &[]);
     expect(
-        "block_image_update(a, b, c, d); assert(range_sha1(a, r) == h);",
-        "",
+        "package_extract_file(a, \"/dev/tmp/a\");",
+        "--pedantic",
         &[],
     );
-    expect("write_raw_image(a, b);".repeat(9), "", &[warning; 5]);
+    expect(
+        "block_image_update(a, b, c, d); assert(range_sha1(a, r) == h);",
+        "--pedantic",
+        &[],
+    );
+    expect(
+        "write_raw_image(a, b);".repeat(9),
+        "--pedantic",
+        &[warning; 5],
+    );
 }
 
 #[test]

@@ -50,7 +50,7 @@ fn other_tools_read_it_and_it_is_not_zip64() {
     assert_eq!(names(&shop.pack("p")), ["café", "empty/"]);
     shop.tool("unzip", "-t out.zip");
     assert_eq!(
-        shop.edify("check out.zip --stock 4.4").stdout,
+        shop.edify("check out.zip --stock 9").stdout,
         "out.zip: no errors, no warnings\n"
     );
 }

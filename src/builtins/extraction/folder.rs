@@ -47,14 +47,15 @@ impl Missed {
         }
     }
 
-    fn into_failure(self, total: usize) -> Option<Failure> {
+    fn into_failure(self, total: usize, has_log: bool) -> Option<Failure> {
         let mut failure = self.reasons?;
         failure.message += &format!("\nNot extracted, {} of {total}:", self.count);
         for name in &self.names {
             failure.message += &format!("\n- {name}");
         }
         if let more @ 1.. = self.count - self.names.len() {
-            failure.message += &format!("\n- and {more} more in the log");
+            let place = if has_log { " in the log" } else { "" };
+            failure.message += &format!("\n- and {more} more{place}");
         }
         Some(failure)
     }
@@ -138,7 +139,10 @@ pub fn extract_folder(call: &mut Call<'_, '_>) -> Outcome {
     let filesystems = make_directories(call.session, &mut files, &mut missed);
     let written = write_files(call.session, &files, &filesystems, &mut missed);
     warn_of_symlinks(call.session, files.iter().map(|(entry, _)| *entry));
-    match (missed.into_failure(count), written) {
+    match (
+        missed.into_failure(count, call.session.options.has_log()),
+        written,
+    ) {
         (None, Ok(())) => Ok(Value::truth(true)),
         (Some(failure), Ok(())) | (None, Err(failure)) => Err(failure.into()),
         (Some(missed), Err(unsynced)) => {

@@ -128,10 +128,11 @@ fn warn_of_symlinks<'a>(session: &mut Session<'_>, entries: impl Iterator<Item =
             log::warn!("{text}");
         }
     }
-    if count > MAX_SHOWN {
-        session
-            .pipe
-            .print(format!("The log names {} more.", count - MAX_SHOWN));
+    if let more @ 1.. = count.saturating_sub(MAX_SHOWN) {
+        session.pipe.print(match session.options.has_log() {
+            true => format!("The log names {more} more."),
+            false => format!("So do {more} more."),
+        });
     }
     if count > 0 {
         session

@@ -1,102 +1,98 @@
-//! A package's entries, whether it is a zip or still a folder.
+//! A package's entries, read so that one that fails is reported once and hides nothing else.
 
-use std::collections::{BTreeMap, BTreeSet};
-use std::fs::File;
+use std::collections::BTreeSet;
 use std::io::{self, Read};
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use super::report::{Diagnostic, Report};
 use crate::device;
-use crate::host::pack::folder::Listing;
+use crate::host::input::{self, Input};
 use crate::host::terminal::progress_bar;
-use crate::package::{self, Method, Package, normal_name};
+use crate::package::{self, Entry, Method, normal_name};
 use crate::support::text::{as_path, shown, shown_path};
 
-pub struct Contents {
-    store: Store,
-    label: PathBuf,
-    sizes: BTreeMap<Vec<u8>, u64>,
+pub struct Contents<'a> {
+    pub input: &'a Input,
+    label: &'a Path,
     /// These have been reported, and are not read again.
-    damaged: BTreeSet<Vec<u8>>,
+    damaged: BTreeSet<&'a [u8]>,
 }
 
-enum Store {
-    Zip(Package),
-    Folder(Listing),
-}
-
-impl Contents {
-    pub fn folder(listing: Listing, label: &Path) -> Self {
-        Self {
-            sizes: listing
-                .iter()
-                .map(|(name, member)| (name.clone(), member.size))
-                .collect(),
-            store: Store::Folder(listing),
-            label: label.to_owned(),
-            damaged: BTreeSet::new(),
-        }
-    }
-
+impl<'a> Contents<'a> {
     /// Reads every entry through, and reports those that fail.
-    pub fn zip(package: Package, label: &Path, report: &mut Report) -> Self {
-        let entries = package.entries();
+    pub fn checked(input: &'a Input, label: &'a Path, report: &mut Report) -> Self {
+        let entries = input.package.entries();
         let total = entries
             .iter()
             .fold(0, |sum, entry| entry.size.saturating_add(sum));
         let (bar, mut damaged) = (progress_bar("Checking", total), BTreeSet::new());
+        // A password or a method is one fault, however many entries it covers.
+        let mut methods = Vec::new();
         for entry in entries.iter().filter(|entry| !entry.is_folder()) {
-            if let Err(error) = package.check(entry) {
-                report.add(Diagnostic::error("damaged-entry", error));
-                damaged.insert(entry.name.to_vec());
+            if let Err(error) = input.package.check(entry) {
+                damaged.insert(&*entry.name);
+                if !methods.contains(&entry.method) {
+                    report.add(Diagnostic::error("damaged-entry", error));
+                    let is_readable = matches!(entry.method, Method::Stored | Method::Deflated);
+                    methods.extend((!is_readable).then_some(entry.method));
+                }
             }
             bar.inc(entry.size);
         }
+        report_omissions(input, report);
         Self {
-            sizes: entries
-                .iter()
-                .map(|entry| (entry.name.to_vec(), entry.size))
-                .collect(),
-            store: Store::Zip(package),
-            label: label.to_owned(),
+            input,
+            label,
             damaged,
         }
     }
 
-    pub fn is_folder(&self) -> bool {
-        matches!(self.store, Store::Folder(_))
-    }
-
     /// Sorted. Those of folders end in a slash.
-    pub fn names(&self) -> impl Iterator<Item = &[u8]> + Clone {
-        self.sizes.keys().map(Vec::as_slice)
+    pub fn names(&self) -> impl Iterator<Item = &'a [u8]> + Clone + use<'a> {
+        self.input
+            .package
+            .entries()
+            .iter()
+            .map(|entry| &*entry.name)
     }
 
-    pub fn names_under(&self, folder: &[u8]) -> impl Iterator<Item = &[u8]> {
+    /// Those that could not be read count too.
+    pub fn names_under(&self, folder: &[u8]) -> impl Iterator<Item = &'a [u8]> + use<'a> {
         let prefix = normal_name(&[folder, b"/"].concat());
-        let later = self
-            .sizes
+        let entries = self.input.package.entries_under(&prefix).iter();
+        let omitted = self
+            .input
+            .omitted
             .range(prefix.clone()..)
-            .map(|(name, _)| name.as_slice());
-        later.take_while(move |name| name.starts_with(&prefix))
+            .map(|(name, _)| &name[..]);
+        let omitted = omitted.take_while(move |name| name.starts_with(&prefix));
+        entries.map(|entry| &*entry.name).chain(omitted)
+    }
+
+    /// Whether there is such a file, even one that cannot be read.
+    pub fn has(&self, name: &[u8]) -> bool {
+        self.size(name).is_some() || self.input.omitted.contains_key(&normal_name(name))
     }
 
     /// None if there is no such file.
     pub fn size(&self, name: &[u8]) -> Option<u64> {
-        let name = normal_name(name);
-        self.sizes
-            .get(&name)
-            .copied()
-            .filter(|_| !name.ends_with(b"/"))
+        Some(self.input.package.entry(name).ok()?.size)
+    }
+
+    fn sound_entry(&self, name: &[u8]) -> Option<&'a Entry> {
+        let entry = self.input.package.entry(name).ok();
+        entry.filter(|entry| !self.damaged.contains(&*entry.name))
     }
 
     pub fn is_compressed(&self, name: &[u8]) -> bool {
-        let Store::Zip(package) = &self.store else {
-            return false;
-        };
-        package
-            .entry(name)
-            .is_ok_and(|entry| entry.method == Method::Deflated)
+        self.sound_entry(name)
+            .is_some_and(|entry| entry.method == Method::Deflated)
+    }
+
+    /// An entry's first bytes. There are none if it is absent or damaged.
+    pub fn head(&self, name: &[u8]) -> Vec<u8> {
+        let entry = self.sound_entry(name);
+        entry.map_or(Vec::new(), |entry| input::head(&self.input.package, entry))
     }
 
     /// What diagnostics call an entry.
@@ -104,46 +100,66 @@ impl Contents {
         shown_path(self.label.join(as_path(&normal_name(name))))
     }
 
-    /// Hands an entry's stream to `consume`. None if it is absent or damaged, or that fails.
+    /// Hands an entry's stream to `consume`. None if it is absent, damaged or encrypted, or that fails.
     pub fn with_reader<T>(
         &self,
         name: &[u8],
         report: &mut Report,
         consume: impl FnOnce(&mut (dyn Read + Send)) -> io::Result<T>,
     ) -> Option<T> {
-        let name = normal_name(name);
-        self.size(&name).filter(|_| !self.damaged.contains(&name))?;
-        let result = match &self.store {
-            Store::Folder(listing) => {
-                File::open(&listing[&name].path).and_then(|mut file| consume(&mut file))
-            }
-            Store::Zip(package) => {
-                let reader = package.entry(&name).and_then(|entry| package.reader(entry));
-                reader
-                    .map_err(io::Error::other)
-                    .and_then(|mut reader| consume(&mut reader))
-            }
-        };
+        let entry = self
+            .sound_entry(name)
+            .filter(|_| !self.is_encrypted(name, report))?;
+        let reader = self.input.package.reader(entry).map_err(io::Error::other);
         let failed = |error| {
-            let text = format!("cannot read {}: {}", shown(&name), device::reason(&error));
+            let text = format!(
+                "cannot read {}: {}",
+                shown(&entry.name),
+                device::reason(&error)
+            );
             report.add(Diagnostic::error("damaged-entry", text));
         };
-        result.map_err(failed).ok()
+        reader
+            .and_then(|mut reader| consume(&mut reader))
+            .map_err(failed)
+            .ok()
+    }
+
+    /// Reports it too.
+    pub fn is_encrypted(&self, name: &[u8], report: &mut Report) -> bool {
+        let form = input::encryption(&self.head(name));
+        if let Some(form) = form {
+            report.add(Diagnostic::error(
+                "encrypted",
+                format!("{} is {form}", shown(name)),
+            ));
+        }
+        form.is_some()
     }
 
     pub fn read(&self, name: &[u8], limit: u64, report: &mut Report) -> Option<Vec<u8>> {
         let size = self.size(name)?;
         if size > limit {
             let name = shown(name);
-            report.add(Diagnostic::error(
-                "too-large",
-                package::Error::TooLarge { name, size, limit },
-            ));
+            let error = package::Error::TooLarge { name, size, limit };
+            report.add(Diagnostic::error("too-large", error));
             return None;
         }
         self.with_reader(name, report, |reader| {
             let mut data = Vec::new();
-            reader.take(size).read_to_end(&mut data).map(|_| data)
+            reader.read_to_end(&mut data).map(|_| data)
         })
+    }
+}
+
+/// An unpacked ROM has hundreds of links to paths on the phone, which are one fault.
+fn report_omissions(input: &Input, report: &mut Report) {
+    let (links, others): (Vec<_>, Vec<_>) =
+        input.omitted.values().partition(|it| it.is_phones_link);
+    for omission in others {
+        report.add(Diagnostic::error("unreadable", &omission.reason));
+    }
+    if let Some(first) = links.first() {
+        report.add(Diagnostic::error("unreadable", &first.reason).and_more(links.len() - 1));
     }
 }

@@ -16,7 +16,7 @@ pub fn check(calls: &[Call], contents: &Contents, report: &mut Report) {
             check_folder(call, contents, report);
         }
         for (index, name) in named_files(call) {
-            if contents.size(&name).is_some() {
+            if contents.has(&name) {
                 continue;
             }
             let near = suggestions.next().and_then(|_| near_name(&name, contents));

@@ -45,8 +45,10 @@ pub fn check(
         always_true(call, report);
         decimal_modes(call, report);
     }
-    unchecked_mounts(calls, report);
-    unchecked_writes(calls, report);
+    if target.pedantic {
+        unchecked_mounts(calls, report);
+        unchecked_writes(calls, report);
+    }
     if let Some(version) = target.stock {
         stock::check_text(script, version, report);
         let known = calls.iter().filter(|call| !unknown.contains(&call.name));

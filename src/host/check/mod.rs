@@ -21,31 +21,30 @@ use std::process::ExitCode;
 
 use anyhow::Result;
 
-use super::pack::folder;
+use super::input::{Input, foreign_form};
 use super::terminal;
-use crate::device::{self, Linux};
-use crate::package::{Package, normal_name};
+use crate::device;
+use crate::package::normal_name;
 use crate::script::MAX_SCRIPT_SIZE;
 use crate::support::text::{as_path, shown_path};
 use calls::Parsed;
-use contents::Contents;
 use program::Arch;
 use report::{Diagnostic, Report};
 
 const EXAMPLES: &str = "\
 Examples:
   edify check update.zip --arch arm64
-  edify check my-package/
+  edify check my-package/ other.zip
   edify check updater-script --stock 14
   edify check update.zip --format json";
 
-/// Find the mistakes in a script, a zip or a package folder
+/// Find the mistakes in scripts, zips and package folders
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
 pub struct Arguments {
     /// What to check
-    #[arg(value_name = "SCRIPT|ZIP|FOLDER")]
-    path: PathBuf,
+    #[arg(value_name = "SCRIPT|ZIP|FOLDER", required = true)]
+    paths: Vec<PathBuf>,
     #[command(flatten)]
     target: Target,
     /// How to print the findings
@@ -62,6 +61,9 @@ pub struct Target {
     /// Also report what this Android's own updater would refuse, such as 4.4, 7.1 or 14
     #[arg(long, value_name = "VERSION")]
     stock: Option<stock::Version>,
+    /// Also warn of what Android's own generator does, such as leaving mounts and writes unchecked
+    #[arg(long)]
+    pedantic: bool,
 }
 
 #[derive(Clone, Copy, clap::ValueEnum)]
@@ -70,34 +72,28 @@ enum Format {
     Json,
 }
 
-pub fn run(
-    Arguments {
-        path,
-        target,
-        format,
-    }: Arguments,
-) -> Result<ExitCode> {
-    let report = any(&path, &target).unwrap_or_else(|error| {
-        let mut report = Report::new(&path);
-        report.add(Diagnostic::error("unreadable", format!("{error:#}")));
-        report
-    });
-    terminal::print(match format {
-        Format::Text => report.for_people(&io::stdout()),
-        Format::Json => report.as_json(),
-    })?;
-    Ok(u8::from(report.has_errors()).into())
+pub fn run(arguments: Arguments) -> Result<ExitCode> {
+    let mut reports = Vec::new();
+    for path in &arguments.paths {
+        let report = any(path, &arguments.target).unwrap_or_else(|error| {
+            let mut report = Report::new(path);
+            report.add(Diagnostic::error("unreadable", format!("{error:#}")));
+            report
+        });
+        if let Format::Text = arguments.format {
+            terminal::print(report.for_people(&io::stdout()))?;
+        }
+        reports.push(report);
+    }
+    if let Format::Json = arguments.format {
+        terminal::print(render::as_json(&reports))?;
+    }
+    Ok(u8::from(reports.iter().any(Report::has_errors)).into())
 }
 
 fn any(path: &Path, target: &Target) -> Result<Report> {
-    let mut report = Report::new(path);
     if path.is_dir() {
-        package::check(
-            &Contents::folder(folder::list(path)?, path),
-            target,
-            &mut report,
-        );
-        return Ok(report);
+        return Ok(zip(path, path, target));
     }
     let saved = read_unless_zip(path).map_err(|error| {
         anyhow::anyhow!(
@@ -117,7 +113,7 @@ fn any(path: &Path, target: &Target) -> Result<Report> {
                 .join(as_path(name))
                 .is_file()
     };
-    let script = Parsed::new(shown_path(path), saved);
+    let (script, mut report) = (Parsed::new(shown_path(path), saved), Report::new(path));
     lints::check(&script, &script.calls(), &is_packaged, target, &mut report);
     Ok(report)
 }
@@ -133,21 +129,14 @@ fn read_unless_zip(path: &Path) -> io::Result<Option<Vec<u8>>> {
         return Ok(None);
     }
     file.take(MAX_SCRIPT_SIZE as u64).read_to_end(&mut saved)?;
-    Ok(Some(saved))
+    Ok(foreign_form(&saved).is_none().then_some(saved))
 }
 
-/// Checks a zip. Diagnostics call it `label`.
+/// Checks a zip, or a folder that stands for one. Diagnostics call it `label`.
 pub(super) fn zip(path: &Path, label: &Path, target: &Target) -> Report {
     let mut report = Report::new(label);
-    // To the library, a leading @ means a block map.
-    let is_like_map = path.as_os_str().as_encoded_bytes().starts_with(b"@");
-    let path = &Path::new(if is_like_map { "." } else { "" }).join(path);
-    match Package::open(&Linux, path) {
-        Ok(package) => {
-            zip_features::check(path, target.stock, &mut report);
-            let contents = Contents::zip(package, label, &mut report);
-            package::check(&contents, target, &mut report);
-        }
+    match Input::open(path) {
+        Ok(input) => package::check(&input, path, label, target, &mut report),
         Err(error) => report.add(Diagnostic::error("unreadable", error)),
     }
     report

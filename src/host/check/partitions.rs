@@ -20,7 +20,7 @@ const USUAL_OP_LIST: &[u8] = b"dynamic_partitions_op_list";
 const MAX_OP_LIST_SIZE: u64 = 1 << 20;
 
 struct Checker<'a> {
-    contents: &'a Contents,
+    contents: &'a Contents<'a>,
     stock: Option<Version>,
     report: &'a mut Report,
     /// For each op list, the sizes that it gives.

@@ -67,6 +67,11 @@ impl Program {
         identify_elf(bytes).unwrap_or(Self::Unusable)
     }
 
+    pub fn is_for_64_bits(self) -> bool {
+        let wide = [Arch::X86_64, Arch::Aarch64].map(Arch::machine);
+        matches!(self, Self::Elf { machine, .. } if wide.contains(&machine))
+    }
+
     /// Why it may not start in a recovery, worded to follow its name.
     pub fn problem(self, arch: Option<Arch>) -> Option<String> {
         let (machine, is_static) = match self {

@@ -5,6 +5,7 @@ use anstream::stream::RawStream;
 use anstream::{AutoStream, ColorChoice};
 
 use super::report::{Diagnostic, Report, Severity};
+use crate::host::terminal::counted;
 
 impl Report {
     /// In colour if `stream` is a terminal, or as `NO_COLOR` and `CLICOLOR_FORCE` say.
@@ -23,19 +24,10 @@ impl Report {
             0 => String::new(),
             count => format!(" ({count} not listed)"),
         };
-        format!("{listed}{}: {errors}, {warnings}{unlisted}\n", self.subject)
-    }
-
-    /// One object, with a line for each diagnostic.
-    pub fn as_json(&self) -> String {
-        let lines = Vec::from_iter(
-            self.listed
-                .iter()
-                .map(|it| format!("\n  {}", self.json(it))),
-        );
-        let (errors, warnings, lines) = (self.errors, self.warnings, lines.join(","));
+        let notes = String::from_iter(self.notes.iter().map(|note| format!("note: {note}\n")));
         format!(
-            "{{\"errors\": {errors}, \"warnings\": {warnings}, \"diagnostics\": [{lines}\n]}}\n"
+            "{listed}{notes}{}: {errors}, {warnings}{unlisted}\n",
+            self.subject
         )
     }
 
@@ -66,12 +58,32 @@ impl Report {
     }
 }
 
-fn counted(count: usize, noun: &str) -> String {
-    match count {
-        0 => format!("no {noun}s"),
-        1 => format!("1 {noun}"),
-        _ => format!("{count} {noun}s"),
+/// One object for all the reports, with a line for each diagnostic.
+pub fn as_json(reports: &[Report]) -> String {
+    let (mut errors, mut warnings, mut lines, mut notes) = (0, 0, Vec::new(), Vec::new());
+    for report in reports {
+        (errors, warnings) = (errors + report.errors, warnings + report.warnings);
+        lines.extend(
+            report
+                .listed
+                .iter()
+                .map(|it| format!("\n  {}", report.json(it))),
+        );
+        notes.extend(
+            report
+                .notes
+                .iter()
+                .map(|note| quoted(&format!("{}: {note}", report.subject))),
+        );
     }
+    let notes = match notes.is_empty() {
+        true => String::new(),
+        false => format!("\"notes\": [{}], ", notes.join(", ")),
+    };
+    let lines = lines.join(",");
+    format!(
+        "{{\"errors\": {errors}, \"warnings\": {warnings}, {notes}\"diagnostics\": [{lines}\n]}}\n"
+    )
 }
 
 fn quoted(text: &str) -> String {

@@ -98,6 +98,18 @@ impl Diagnostic {
         Self::new(Severity::Warning, code, text)
     }
 
+    /// Says that it stands for `count` others too.
+    pub fn and_more(mut self, count: usize) -> Self {
+        if count > 0 {
+            let more = format!("The same goes for {count} more.");
+            self.help = Some(
+                self.help
+                    .map_or(more.clone(), |help| format!("{help}\n{more}")),
+            );
+        }
+        self
+    }
+
     pub fn at(self, place: Place) -> Self {
         let place = Some(place);
         Self { place, ..self }
@@ -109,6 +121,8 @@ pub struct Report {
     pub(super) subject: String,
     /// In the order of their places, without repeats.
     pub(super) listed: BTreeSet<Diagnostic>,
+    /// What is no fault, but explains the result.
+    pub(super) notes: Vec<String>,
     pub(super) errors: usize,
     pub(super) warnings: usize,
 }
@@ -118,6 +132,7 @@ impl Report {
         Self {
             subject: shown_path(subject),
             listed: BTreeSet::new(),
+            notes: Vec::new(),
             errors: 0,
             warnings: 0,
         }

@@ -24,6 +24,7 @@ enum Feature {
     RepeatedName,
     IrregularName,
     LegacyName,
+    NonAsciiName,
 }
 
 /// Each feature that a zip has, with the first name that shows it, if any.
@@ -34,7 +35,10 @@ impl Feature {
     fn describe(self, name: &str) -> (String, Era) {
         match self {
             Self::Zip64 => ("the zip64 format".into(), between(16, 110)),
-            Self::Over2Gib => ("a size over 2 GiB".into(), between(16, 44)),
+            Self::Over2Gib => (
+                "a size over 2 GiB, more than a 32-bit recovery can map".into(),
+                since(16),
+            ),
             Self::TrailingBytes => ("bytes after its end record".into(), since(80)),
             Self::RepeatedName => (format!("two entries named {name}"), since(80)),
             Self::IrregularName => (
@@ -42,33 +46,66 @@ impl Feature {
                 since(16),
             ),
             Self::LegacyName => (
-                format!("names that are not UTF-8, such as {name}"),
-                since(80),
+                format!("names that are neither ASCII nor UTF-8, such as {name}"),
+                since(16),
+            ),
+            Self::NonAsciiName => (
+                format!("names that are not plain ASCII, such as {name}"),
+                between(16, 71),
             ),
         }
     }
 }
 
-pub fn check(path: &Path, stock: Option<Version>, report: &mut Report) {
-    let found = match find(path) {
-        Ok(found) => found,
+/// `zip` is None for a folder, of which only the names are known.
+pub fn check<'a>(
+    zip: Option<&Path>,
+    names: impl Iterator<Item = &'a [u8]>,
+    is_for_64_bits: bool,
+    stock: Option<Version>,
+    report: &mut Report,
+) {
+    let mut found = match zip.map(find).transpose() {
+        Ok(found) => found.unwrap_or_default(),
         Err(error) => return report.add(Diagnostic::error("unreadable", error)),
     };
+    for name in names.filter(|_| zip.is_none()) {
+        note_name(name, &mut found);
+    }
+    if is_for_64_bits {
+        found.remove(&Feature::Over2Gib);
+    }
     for (feature, name) in found {
         let (what, failing) = feature.describe(&shown(name));
+        let help = match feature {
+            Feature::Over2Gib => {
+                "If the phone's recovery is a 32-bit program, split the package.".into()
+            }
+            _ => format!("Recoveries of Android {failing} cannot read that."),
+        };
+        // Every recovery was a 32-bit program until Android 5.
+        let is_certain =
+            |version: Version| feature != Feature::Over2Gib || !version.is_in(since(50));
         match stock {
-            Some(version) if version.is_in(failing) => {
+            Some(version) if !version.is_in(failing) => {}
+            Some(version) if is_certain(version) => {
                 report.add(version.refuses(format!("a zip with {what}")))
             }
-            Some(_) => {}
-            None => {
-                let text = format!(
-                    "the zip has {what}\nRecoveries of Android {failing} cannot read that."
-                );
-                report.add(Diagnostic::warning("zip-feature", text));
-            }
+            _ => report.add(Diagnostic::warning(
+                "zip-feature",
+                format!("the zip has {what}\n{help}"),
+            )),
         }
     }
+}
+
+fn note_name(name: &[u8], found: &mut Found) {
+    let feature = match str::from_utf8(name) {
+        Err(_) => Feature::LegacyName,
+        Ok(text) if text.contains(|it| !matches!(it, ' '..='~')) => Feature::NonAsciiName,
+        Ok(_) => return,
+    };
+    found.entry(feature).or_insert_with(|| name.to_vec());
 }
 
 fn find(path: &Path) -> Result<Found> {
@@ -88,8 +125,8 @@ fn find(path: &Path) -> Result<Found> {
                 Feature::IrregularName,
                 !name.ends_with(b"/") && normal_name(name) != name,
             ),
-            (Feature::LegacyName, str::from_utf8(name).is_err()),
         ];
+        note_name(name, &mut found);
         for (feature, _) in features.into_iter().filter(|&(_, is_there)| is_there) {
             found.entry(feature).or_insert_with(|| name.to_vec());
         }
@@ -118,7 +155,7 @@ fn at_the_end(file: &File) -> Result<Found> {
             Feature::Zip64,
             locator.is_some_and(|at| tail[at..].starts_with(b"PK\x06\x07")),
         ),
-        (Feature::Over2Gib, size > 2 << 30),
+        (Feature::Over2Gib, size >= 2 << 30),
         (Feature::TrailingBytes, end != Some(tail.len())),
     ];
     let present = features.into_iter().filter(|&(_, is_there)| is_there);

@@ -13,6 +13,7 @@ use std::sync::Arc;
 use anyhow::{anyhow, bail};
 
 use super::image::Image;
+use super::input::Input;
 use super::screen::Shared;
 use super::simulation::survey::Survey;
 use super::simulation::{self, Facts, Settings, Simulation, image_in};
@@ -56,11 +57,13 @@ pub struct Arguments {
 }
 
 pub fn run(arguments: Arguments) -> anyhow::Result<ExitCode> {
-    let (package, script) = simulation::read_package(&arguments.zip)
-        .map_err(|(_, message)| anyhow!("{}", message.trim_start_matches("Error: ")))?;
+    let input = Input::open(&arguments.zip)?;
+    let script = input.script()?;
+    input.remark_on_omissions();
+    let package = input.package;
     let survey = Survey::of(&package, &script);
     let sources = find_sources(&survey, arguments.source.as_deref())?;
-    let output = Output::new(&arguments.out, arguments.source.as_deref(), &arguments.zip)?;
+    let output = Output::new(&arguments.out, arguments.source.as_deref(), &input.files)?;
     let mut names = survey.sizes.keys();
     names.try_for_each(|name| output.check(name))?;
     let simulation = Simulation::open(Settings {

@@ -6,43 +6,32 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, bail};
 use tempfile::TempDir;
 
+use crate::host::temporary::{MadeFolders, Temporary};
 use crate::support::text::shown_path;
 
 pub struct Output {
     folder: PathBuf,
     /// Inside the folder, so that an image moves out of it without a copy.
-    scratch: TempDir,
+    scratch: Temporary<TempDir>,
     /// The user's inputs, by their own names and by where links lead.
     inputs: Vec<PathBuf>,
     _made: MadeFolders,
 }
 
-/// Folders made for the output, innermost first. Those that stay empty go again.
-struct MadeFolders(Vec<PathBuf>);
-
-impl Drop for MadeFolders {
-    fn drop(&mut self) {
-        self.0.iter().for_each(|folder| _ = fs::remove_dir(folder));
-    }
-}
-
 impl Output {
-    pub fn new(folder: &Path, sources: Option<&Path>, zip: &Path) -> anyhow::Result<Self> {
-        let absent = folder.ancestors().take_while(|ancestor| !ancestor.exists());
-        let made = MadeFolders(absent.map(Path::to_owned).collect());
+    /// `package` has the files that the package is read from.
+    pub fn new(folder: &Path, sources: Option<&Path>, package: &[PathBuf]) -> anyhow::Result<Self> {
         let cannot = || format!("cannot write to the folder {}", shown_path(folder));
-        fs::create_dir_all(folder).with_context(cannot)?;
+        let made = MadeFolders::new(folder).with_context(cannot)?;
         let listed = sources.and_then(|sources| fs::read_dir(sources.canonicalize().ok()?).ok());
         let listed = listed.into_iter().flatten().flatten();
         let mut inputs: Vec<PathBuf> = listed.map(|entry| entry.path()).collect();
-        let targets = inputs.iter().map(PathBuf::as_path).chain([zip]);
-        let targets: Vec<_> = targets
-            .filter_map(|path| path.canonicalize().ok())
-            .collect();
-        inputs.extend(targets);
+        let targets = Vec::from_iter(inputs.iter().filter_map(|path| path.canonicalize().ok()));
+        inputs.extend(targets.iter().chain(package).cloned());
+        let scratch = Temporary::new(|| TempDir::with_prefix_in(".edify-", folder));
         Ok(Self {
             folder: folder.into(),
-            scratch: TempDir::with_prefix_in(".edify-", folder).with_context(cannot)?,
+            scratch: scratch.with_context(cannot)?,
             inputs,
             _made: made,
         })
@@ -72,17 +61,19 @@ impl Output {
     /// Moves these partitions' images into the folder, and returns each one's path and size.
     pub fn keep<'a>(
         self,
-        mut names: impl Iterator<Item = &'a String> + Clone,
+        names: impl Iterator<Item = &'a String> + Clone,
     ) -> anyhow::Result<Vec<(PathBuf, u64)>> {
-        let mut kept = Vec::new();
         names.clone().try_for_each(|name| self.check(name))?;
-        for file in names.by_ref().map(|name| format!("{name}.img")) {
-            let (draft, path) = (self.scratch().join(&file), self.folder.join(&file));
-            let cannot = || format!("cannot write {}", shown_path(&path));
-            let size = fs::metadata(&draft).with_context(cannot)?.len();
-            fs::rename(&draft, &path).with_context(cannot)?;
-            kept.push((path, size));
-        }
-        Ok(kept)
+        self.scratch.finish(|scratch| {
+            let keep = |name| {
+                let file = format!("{name}.img");
+                let (draft, path) = (scratch.path().join(&file), self.folder.join(&file));
+                let cannot = || format!("cannot write {}", shown_path(&path));
+                let size = fs::metadata(&draft).with_context(cannot)?.len();
+                fs::rename(&draft, &path).with_context(cannot)?;
+                Ok((path, size))
+            };
+            names.map(keep).collect()
+        })
     }
 }

@@ -15,11 +15,11 @@ use zip::{CompressionMethod, DateTime, ZipWriter};
 use super::existing::Member;
 use crate::device::parent_of;
 use crate::host::image::Image;
+use crate::host::input::listing::UNFINISHED_PREFIX;
+use crate::host::temporary::Temporary;
 use crate::host::terminal::progress_bar;
 use crate::support::text::{shown, shown_path};
 
-/// How the name of a zip that is still being written starts.
-pub const UNFINISHED_PREFIX: &str = ".edify-pack-";
 const STEP: u64 = 1 << 20;
 
 /// By name.
@@ -168,12 +168,14 @@ impl Destination {
     }
 
     /// Writes the zip under a temporary name. Dropping the result deletes it.
-    pub fn write(&self, entries: &Entries) -> Result<NamedTempFile> {
-        let file = tempfile::Builder::new()
-            .prefix(UNFINISHED_PREFIX)
-            .permissions(Permissions::from_mode(0o666))
-            .tempfile_in(parent_of(&self.0))
-            .with_context(|| self.failed())?;
+    pub fn write(&self, entries: &Entries) -> Result<Temporary<NamedTempFile>> {
+        let file = Temporary::new(|| {
+            tempfile::Builder::new()
+                .prefix(UNFINISHED_PREFIX)
+                .permissions(Permissions::from_mode(0o666))
+                .tempfile_in(parent_of(&self.0))
+        });
+        let file = file.with_context(|| self.failed())?;
         let bar = progress_bar(
             "Zipping",
             entries
@@ -193,10 +195,11 @@ impl Destination {
     }
 
     /// Gives the zip its name, and returns its size.
-    pub fn publish(&self, zip: NamedTempFile) -> Result<u64> {
+    pub fn publish(&self, zip: Temporary<NamedTempFile>) -> Result<u64> {
         let publish = || {
             zip.as_file().sync_all()?;
-            anyhow::Ok(zip.persist(&self.0)?.metadata()?.len())
+            let file = zip.finish(|zip| zip.persist(&self.0).map_err(|error| error.error))?;
+            anyhow::Ok(file.metadata()?.len())
         };
         publish().with_context(|| self.failed())
     }

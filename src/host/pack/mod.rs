@@ -2,7 +2,7 @@
 
 mod archive;
 mod existing;
-pub(super) mod folder;
+mod folder;
 mod installer;
 mod metadata;
 mod old_signature;

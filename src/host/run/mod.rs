@@ -9,12 +9,13 @@ use std::process::ExitCode;
 
 use anyhow::Context;
 
+use super::input::{Input, Refusal};
 use super::screen::{Screen, Shared};
 use super::simulation::survey::Survey;
 use super::simulation::{self, Facts, Settings, Simulation};
 use crate::builtins::{Functions, packaged_function};
 use crate::device::Linux;
-use crate::install::{Options, install};
+use crate::install::{Options, install_opened};
 use crate::package::Package;
 use crate::recovery::Pipe;
 use crate::script::Script;
@@ -57,13 +58,16 @@ pub struct Arguments {
 pub fn run(arguments: Arguments) -> anyhow::Result<ExitCode> {
     let screen = Shared::new(Screen::new());
     let mut pipe = Pipe::new(Box::new(screen.clone()), arguments.api, false);
-    let (package, script) = match simulation::read_package(&arguments.zip) {
+    let read = Input::open(&arguments.zip).and_then(|input| Ok((input.script()?, input)));
+    let (script, input) = match read {
         Ok(read) => read,
-        Err((status, message)) => {
-            pipe.print(message + "\nNothing was changed.");
+        Err(Refusal { status, message }) => {
+            pipe.print(format!("Error: {message}\nNothing was changed."));
             return Ok((status as u8).into());
         }
     };
+    input.remark_on_omissions();
+    let package = input.package;
     let simulation = Simulation::open(Settings {
         folder: arguments.device.clone(),
         package: arguments.zip,
@@ -74,7 +78,14 @@ pub fn run(arguments: Arguments) -> anyhow::Result<ExitCode> {
     })?;
     let functions = simulation.functions(&package);
     let options = Options::new(&Linux, simulation::PACKAGE);
-    let status = install(&*simulation, &options, &functions, &mut pipe);
+    let status = install_opened(
+        &*simulation,
+        &package,
+        &script,
+        &options,
+        &functions,
+        &mut pipe,
+    );
     let folder = shown_path(&arguments.device);
     let saved = simulation.close();
     saved.with_context(|| format!("cannot record the state of {folder}"))?;

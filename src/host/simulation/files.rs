@@ -11,9 +11,9 @@ use std::time::{Duration, UNIX_EPOCH};
 use nix::errno::Errno;
 
 use super::Simulation;
-use super::nodes::{Node, node};
+use super::nodes::Node;
 use super::records::{Attributes, Sizing};
-use super::tree::{is_kernel_setting, open_plain, replace_file};
+use super::tree::{is_directly_in_dev, is_kernel_setting, open_plain, replace_file};
 use crate::device::{Access, Files, Kind, Linux, Metadata, Storage, System};
 use crate::support::parallel::lock;
 use crate::support::text::shown_path;
@@ -114,7 +114,7 @@ impl Simulation {
             filesystem: 0,
             device_number: 0,
         };
-        match node(&path) {
+        match self.node(&path) {
             Node::Stored => {
                 let found = fs::symlink_metadata(self.on_host(&path))?;
                 let recorded = self.attributes(&path);
@@ -150,7 +150,7 @@ impl Simulation {
         change: impl FnOnce(&mut Attributes, Kind),
     ) -> io::Result<()> {
         let kind = self.describe(path, follows_last)?.kind;
-        if node(&self.resolve(path, follows_last)?) != Node::Stored {
+        if self.node(&self.resolve(path, follows_last)?) != Node::Stored {
             self.pretend(format!("to set the permissions of {}", shown_path(path)));
             return Ok(());
         }
@@ -198,7 +198,7 @@ pub fn kind_of(found: &fs::Metadata) -> Kind {
 impl Files for Simulation {
     fn open_storage(&self, path: &Path, access: Access) -> io::Result<Box<dyn Storage>> {
         let path = self.resolve(path, true)?;
-        Ok(Box::new(match node(&path) {
+        Ok(Box::new(match self.node(&path) {
             Node::Stored => self.open_stored(&path, access)?,
             Node::Partition(name) => return self.open_partition(&name, access),
             Node::Directory => return Err(Errno::EISDIR.into()),
@@ -226,10 +226,10 @@ impl Files for Simulation {
 
     fn list(&self, directory: &Path) -> io::Result<Vec<OsString>> {
         let directory = self.resolve(directory, true)?;
-        match node(&directory) {
+        match self.node(&directory) {
             Node::Stored => {
                 let mut names = Linux.list(&self.on_host(&directory))?;
-                names.retain(|name| node(&directory.join(name)) == Node::Stored);
+                names.retain(|name| self.node(&directory.join(name)) == Node::Stored);
                 Ok(names)
             }
             Node::Directory => Ok(Vec::new()),
@@ -238,6 +238,11 @@ impl Files for Simulation {
     }
 
     fn make_directory(&self, path: &Path) -> io::Result<()> {
+        let resolved = self.resolve(path, false)?;
+        if is_directly_in_dev(&resolved) && matches!(self.node(&resolved), Node::Partition(_)) {
+            self.remember(&resolved);
+            return fs::create_dir(self.on_host(&resolved));
+        }
         fs::create_dir(self.on_host(&self.prepare_change(path, false)?))
     }
 
@@ -297,7 +302,7 @@ impl Files for Simulation {
     fn set_times(&self, path: &Path, seconds: u32) -> io::Result<()> {
         let path = self.resolve(path, true)?;
         let host = self.on_host(&path);
-        if node(&path) != Node::Stored || !host.is_file() {
+        if self.node(&path) != Node::Stored || !host.is_file() {
             return Ok(());
         }
         open_plain(&host, true)?.set_modified(UNIX_EPOCH + Duration::from_secs(seconds.into()))

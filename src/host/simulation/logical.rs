@@ -34,7 +34,7 @@ pub fn unmap(_: &Simulation, call: &mut Call<'_, '_>) -> Outcome {
 pub fn update(simulation: &Simulation, call: &mut Call<'_, '_>) -> Outcome {
     let ops = call.loaded_blob(0, OpList::MAX_SIZE)?;
     if call.count() == 2 {
-        call.blob(1)?;
+        call.possibly_absent_blob(1)?;
     }
     let ops = OpList::parse(&ops)?;
     let after = presumed_super(&ops).edited(&ops, Placement::Lowest)?;

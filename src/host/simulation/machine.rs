@@ -10,7 +10,7 @@ use std::time::Duration;
 use nix::errno::Errno;
 use nix::mount::MsFlags;
 
-use super::nodes::{Node, TOOLS, node};
+use super::nodes::{Node, TOOLS};
 use super::{Partition, Simulation};
 use crate::device::{Exit, Files, Flash, Kind, Machine, Mount, Mounted, Program, System};
 use crate::support::parallel::lock;
@@ -18,7 +18,7 @@ use crate::support::text::{shown, shown_path};
 
 impl Simulation {
     fn partition_at(&self, path: &Path) -> Option<Arc<Partition>> {
-        match node(&self.resolve(path, true).ok()?) {
+        match self.node(&self.resolve(path, true).ok()?) {
             Node::Partition(name) => Some(self.device(&name)),
             _ => None,
         }

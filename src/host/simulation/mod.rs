@@ -11,6 +11,7 @@ mod logical;
 mod machine;
 mod nodes;
 mod partition;
+mod properties;
 mod records;
 mod setup;
 pub mod survey;
@@ -105,7 +106,7 @@ impl Simulation {
             this: this.clone(),
             properties: [
                 &settings.facts.as_prop_file()[..],
-                &crate::support::text::clean(&saved),
+                &properties::as_prop_file(&saved),
             ]
             .concat(),
             settings,

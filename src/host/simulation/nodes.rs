@@ -3,6 +3,7 @@
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
+use crate::images::is_among_devices;
 use crate::support::text::as_path;
 
 /// Where the script finds its own zip.
@@ -49,7 +50,8 @@ pub fn node(path: &Path) -> Node {
         [b"/", b"default.prop"] => Node::Properties,
         [b"/", b"proc", b"mtd"] => Node::FlashTable,
         [b"/", b"dev"] | [b"/", b"dev", b"tmp", ..] => Node::Stored,
-        [b"/", b"dev", ref rest @ ..] => device_node(rest),
+        [b"/", b"dev", b"tools" | b"socket", ..] => device_node(&parts[2..]),
+        [b"/", b"dev", ref rest @ ..] if is_among_devices(path) => device_node(rest),
         _ => Node::Stored,
     }
 }

@@ -10,10 +10,7 @@ use crate::script::Script;
 
 /// Opens a zip on this PC as the updater would, and fails with its status and its words.
 pub fn read_package(zip: &Path) -> Result<(Package, Script), (Status, String)> {
-    // To the updater, a leading @ means a block map.
-    let is_ambiguous = zip.as_os_str().as_encoded_bytes().starts_with(b"@");
-    let start = Path::new(if is_ambiguous { "." } else { "" });
-    crate::install::read_package(&Linux, &start.join(zip))
+    crate::install::read_package(&Linux, &crate::host::input::unambiguous(zip))
 }
 
 #[derive(Clone, Default, clap::Args)]

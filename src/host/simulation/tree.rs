@@ -12,6 +12,7 @@ use nix::libc;
 use super::nodes::{Node, node};
 use super::{FILES, Simulation};
 use crate::device::parent_of;
+use crate::host::temporary::Temporary;
 use crate::support::parallel::lock;
 use crate::support::text::shown_path;
 
@@ -27,11 +28,24 @@ pub fn is_kernel_setting(path: &Path) -> bool {
     path.starts_with("/sys") || path.starts_with("/proc")
 }
 
+pub fn is_directly_in_dev(path: &Path) -> bool {
+    parent_of(path) == Path::new("/dev")
+}
+
 impl Simulation {
     /// Where a resolved path is on the PC.
     pub(super) fn on_host(&self, resolved: &Path) -> PathBuf {
         let relative = resolved.strip_prefix("/").unwrap_or(resolved);
         self.settings.folder.join(FILES).join(relative)
+    }
+
+    /// A name in `/dev` is a partition, unless the script has made a folder of it.
+    pub(super) fn node(&self, resolved: &Path) -> Node {
+        let is_folder = || fs::symlink_metadata(self.on_host(resolved)).is_ok_and(|it| it.is_dir());
+        match node(resolved) {
+            Node::Partition(_) if is_directly_in_dev(resolved) && is_folder() => Node::Stored,
+            other => other,
+        }
     }
 
     /// An absolute path with no `..`, and no link but perhaps its last part, which need not exist.
@@ -54,8 +68,11 @@ impl Simulation {
                 _ => resolved.push(part),
             }
             let is_last = pending.is_empty();
-            match node(&resolved) {
+            match self.node(&resolved) {
                 Node::Stored => {}
+                Node::Partition(_) if !is_last && is_directly_in_dev(&resolved) => {
+                    return Err(Errno::ENOENT.into());
+                }
                 _ if is_last || resolved.starts_with("/dev") => continue,
                 _ => return Err(Errno::ENOTDIR.into()),
             }
@@ -81,7 +98,7 @@ impl Simulation {
     /// Resolves a path that is about to change, and remembers how it was.
     pub(super) fn prepare_change(&self, path: &Path, follows_last: bool) -> io::Result<PathBuf> {
         let resolved = self.resolve(path, follows_last)?;
-        if node(&resolved) != Node::Stored {
+        if self.node(&resolved) != Node::Stored {
             return Err(Errno::EPERM.into());
         }
         self.check_mount(&resolved)?;
@@ -145,10 +162,12 @@ pub fn replace_file(
         .ok()
         .filter(fs::Metadata::is_file);
     let mode = old.map_or(0o644, |old| old.mode() & 0o777 | 0o600);
-    let draft = tempfile::Builder::new()
-        .prefix(".edify-")
-        .permissions(fs::Permissions::from_mode(mode))
-        .tempfile_in(parent_of(path))?;
+    let draft = Temporary::new(|| {
+        tempfile::Builder::new()
+            .prefix(".edify-")
+            .permissions(fs::Permissions::from_mode(mode))
+            .tempfile_in(parent_of(path))
+    })?;
     fill(draft.as_file())?;
-    Ok(draft.persist(path)?)
+    draft.finish(|draft| Ok(draft.persist(path)?))
 }
