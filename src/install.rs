@@ -4,7 +4,7 @@ use std::ffi::OsString;
 use std::io::{self, Write};
 use std::path::Path;
 
-use crate::builtins::Functions;
+use crate::builtins::{Functions, check_names};
 use crate::device::{self, Linux, System};
 use crate::package::Package;
 use crate::recovery::{Invocation, Pipe, Status, USAGE, UsageError};
@@ -36,12 +36,16 @@ pub(crate) fn install_opened(
     functions: &Functions,
     pipe: &mut Pipe,
 ) -> Status {
-    if let Err(refusal) = check_script(package, script, functions) {
-        return decline(pipe, refusal);
-    }
     let source = &script.source;
-    Session::new(system, package, pipe, options, functions, source)
-        .run(|session| script::evaluate(session, source, &script.root, false))
+    if source.was_cleaned() {
+        log::info!("the script has CRLF, a byte order mark or UTF-16, which stock updaters refuse");
+    }
+    let session = Session::new(system, package, pipe, options, functions, source);
+    // The vendor-updater is asked only now, under the session's limits on programs.
+    if let Err(message) = check_names(&session, functions, script) {
+        return decline(session.pipe, (Status::ScriptRejected, message));
+    }
+    session.run(|session| script::evaluate(session, source, &script.root, false))
 }
 
 fn decline(pipe: &mut Pipe, (status, message): (Status, String)) -> Status {
@@ -66,21 +70,6 @@ pub(crate) fn read_package(
     let script =
         Script::parse(saved).map_err(|rejected| (Status::ScriptRejected, rejected.report()))?;
     Ok((package, script))
-}
-
-fn check_script(
-    package: &Package,
-    script: &Script,
-    functions: &Functions,
-) -> Result<(), (Status, String)> {
-    if script.source.was_cleaned() {
-        log::info!("the script has CRLF, a byte order mark or UTF-16, which stock updaters refuse");
-    }
-    let is_packaged = |name: &[u8]| crate::builtins::packaged_function(package, name).is_some();
-    let known = script
-        .root
-        .try_visit(&mut |expr| functions.check_name(&script.source, expr, &is_packaged));
-    known.map_err(|error| (Status::ScriptRejected, error.report(&script.source)))
 }
 
 /// All of `update-binary`'s `main`, for programs that add functions of their own.

@@ -3,7 +3,7 @@
 use std::ffi::{OsStr, OsString};
 use std::path::{Path, PathBuf};
 
-use crate::device::{self, Context, Exit, Kind, Program, System, parent_of};
+use crate::device::{self, Context, Exit, Hookup, Kind, Program, Stream, System, parent_of};
 use crate::support::text::{shown, shown_path};
 
 /// Where scripts mount a ROM. Its programs may start, but are linked against its own libraries.
@@ -76,6 +76,32 @@ impl Programs<'_> {
         self.start(path, arguments, capture, None)
     }
 
+    /// Runs another updater, with these variables added to the usual ones.
+    pub fn run_updater(
+        &self,
+        path: &Path,
+        arguments: &[OsString],
+        variables: &[(&str, &OsStr)],
+        hookup: &Hookup<'_>,
+        listen: &mut dyn FnMut(Stream, &[u8]),
+    ) -> device::Result<Exit> {
+        log::info!("running {} with a pipe and {arguments:?}", shown_path(path));
+        let environment = &[variables, &self.environment()].concat();
+        let program = Program {
+            path,
+            arguments,
+            environment,
+            capture: false,
+        };
+        self.system
+            .run_updater(&program, hookup, listen)
+            .context("run", path)
+    }
+
+    fn environment(&self) -> [(&str, &OsStr); 1] {
+        [("UPDATE_PACKAGE", self.package.as_os_str())]
+    }
+
     fn start(
         &self,
         path: &Path,
@@ -87,7 +113,7 @@ impl Programs<'_> {
         let program = Program {
             path,
             arguments,
-            environment: &[("UPDATE_PACKAGE", self.package.as_os_str())],
+            environment: &self.environment(),
             capture,
         };
         let exit = match beneath {

@@ -24,6 +24,9 @@ use std::collections::BTreeMap;
 
 pub use reference::reference_page;
 pub use table::{Builtin, Era, Family, Form};
+pub(crate) use vendor::check_names;
+#[cfg(feature = "host")]
+pub(crate) use vendor::needs_real_package;
 pub use vendor::packaged_function;
 
 use crate::recovery::Cause;
@@ -160,7 +163,7 @@ impl Dispatch for Functions {
         let Some(builtin) = self.builtin(call.name()) else {
             return match added {
                 Some(added) => (added(call), vendor_failure),
-                None => (vendor::run(call.session.package, call), vendor_failure),
+                None => (vendor::run(call), vendor_failure),
             };
         };
         if let Some(used) = builtin.surplus(call.count()) {

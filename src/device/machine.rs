@@ -38,6 +38,25 @@ pub struct Program<'a> {
     pub capture: bool,
 }
 
+/// What an updater is started with, beyond what any [`Program`] is.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Hookup<'a> {
+    /// Where among the arguments the number of its pipe is inserted.
+    pub pipe_argument: usize,
+    /// The file that it gets as standard input.
+    pub input: Option<&'a Path>,
+    /// After this long it is killed, which is an error.
+    pub patience: Option<Duration>,
+}
+
+/// Where a running updater's bytes came from.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Stream {
+    Pipe,
+    Output,
+}
+
 #[derive(Clone, Debug, Default)]
 pub struct Exit {
     /// As `waitpid` reports it: 0 is success.
@@ -112,6 +131,21 @@ pub trait Machine: Send + Sync {
 
     /// Runs a program to its end.
     fn run(&self, _program: &Program<'_>) -> io::Result<Exit> {
+        unsupported()
+    }
+
+    /// Whether the machine has [`Self::run_updater`].
+    fn runs_updaters(&self) -> bool {
+        false
+    }
+
+    /// Runs another updater to its end, and hands its pipe and standard output to `listen` as they come.
+    fn run_updater(
+        &self,
+        _program: &Program<'_>,
+        _hookup: &Hookup<'_>,
+        _listen: &mut dyn FnMut(Stream, &[u8]),
+    ) -> io::Result<Exit> {
         unsupported()
     }
 

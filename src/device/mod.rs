@@ -19,7 +19,9 @@ pub use error::{Context, Error, Result, reason};
 pub use file::{File, Reader, Storage};
 pub(crate) use linux::say_on_abort;
 pub use linux::{Linux, Recycling, inherited_pipe};
-pub use machine::{Exit, Flash, Machine, Mapping, Mount, Mounted, Program, Segment};
+pub use machine::{
+    Exit, Flash, Hookup, Machine, Mapping, Mount, Mounted, Program, Segment, Stream,
+};
 pub use paths::parent_of;
 
 /// Everything that the updater can do to the world.

@@ -2,6 +2,7 @@
 
 use memchr::memmem;
 
+use crate::builtins::needs_real_package;
 use crate::package::FUNCTIONS_FOLDER;
 
 /// Recent compilers build a name of up to this many bytes from instructions, and store no string.
@@ -43,7 +44,7 @@ impl Updater {
 
     /// For a name that is not a builtin's.
     pub fn knows(&self, name: &[u8]) -> Knows {
-        if name.is_empty() {
+        if name.is_empty() || (self.is_ours && needs_real_package(name).is_some()) {
             return Knows::No;
         }
         if self.is_opaque {

@@ -1,5 +1,6 @@
 //! The zip, read by position from a file or through a block map. It is never mapped or loaded whole.
 
+mod as_stored;
 #[cfg(feature = "host")]
 mod assembled;
 mod block_map;

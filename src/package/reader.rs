@@ -40,7 +40,7 @@ fn damaged(entry: &Entry, problem: impl Into<String>) -> Error {
 }
 
 /// Finds the data behind an entry's local header.
-fn data_start(source: &Source, entry: &Entry) -> Result<u64> {
+pub(super) fn data_start(source: &Source, entry: &Entry) -> Result<u64> {
     let mut header = [0; 30];
     let count = source.read_up_to(&mut header, entry.offset)?;
     if count < header.len() || !header.starts_with(b"PK\x03\x04") {

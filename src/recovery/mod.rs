@@ -44,6 +44,18 @@ pub enum Cause {
 }
 
 impl Cause {
+    pub(crate) fn numbered(number: u64) -> Option<Self> {
+        use Cause::*;
+        let files = [Open, Read, Write, Sync, Rename, Symlink, Metadata, Extract];
+        let others = [
+            Arguments, Stash, Repair, Tune2fs, Reboot, Patch, HashTree, Eio, Vendor,
+        ];
+        files
+            .into_iter()
+            .chain(others)
+            .find(|&cause| cause as u64 == number)
+    }
+
     /// Whether the fault may be gone after a reboot.
     pub fn deserves_retry(self) -> bool {
         matches!(self, Self::Patch | Self::Eio)

@@ -100,6 +100,13 @@ impl Pipe {
         }
     }
 
+    /// Passes on a command of another updater, which was told API 3 whatever this recovery has.
+    pub(crate) fn forward(&mut self, command: &str, text: &[u8]) {
+        if command.len() <= MAX_TEXT && (command != "log" || self.api >= 3) {
+            self.send(command, text);
+        }
+    }
+
     pub fn wipe_cache(&mut self) {
         self.send("wipe_cache", b"");
     }

@@ -26,6 +26,8 @@ pub struct Journal {
     ignored_count: usize,
     shown_count: usize,
     cause: Option<Cause>,
+    /// For an abort whose message another updater has shown.
+    pub adopted_code: Option<u64>,
 }
 
 impl Journal {
@@ -146,13 +148,14 @@ impl Journal {
         let code = abort
             .message
             .rsplit(|&byte| byte == b'\n')
-            .find_map(error_code);
+            .find_map(error_code)
+            .or(self.adopted_code);
         pipe.record_abort(code.unwrap_or(SCRIPT_FAILURE), abort.cause.or(self.cause));
     }
 }
 
 /// The number in a line such as `E3004: This package is for other devices.`
-fn error_code(line: &[u8]) -> Option<u64> {
+pub fn error_code(line: &[u8]) -> Option<u64> {
     let rest = line.strip_prefix(b"E")?;
     decimal(rest.split(|byte| !byte.is_ascii_digit()).next()?)
 }

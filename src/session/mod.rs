@@ -33,6 +33,7 @@ use crate::support::parallel::lock;
 use crate::support::text::shown;
 use crate::{blocks, images};
 use journal::Journal;
+pub(crate) use journal::error_code;
 
 /// What an expression gives.
 pub type Value = script::Value<Blob>;
@@ -164,6 +165,11 @@ impl<'a> Session<'a> {
     /// A property of the recovery.
     pub(crate) fn property(&self, name: &[u8]) -> Option<Vec<u8>> {
         self.properties.get(self.system, name)
+    }
+
+    /// Gives the coming abort the number that a vendor's updater gave its own.
+    pub(crate) fn adopt_error_code(&mut self, code: Option<u64>) {
+        self.journal.adopted_code = code;
     }
 
     pub(crate) fn programs(&self) -> Programs<'a> {

@@ -12,6 +12,7 @@ mod sparse_recoveries;
 #[path = "../support/mod.rs"]
 mod support;
 mod twrp;
+mod vendor_updater;
 
 /// Sets up a phone, or ends a test that cannot have one.
 #[macro_export]

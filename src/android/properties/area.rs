@@ -2,11 +2,11 @@
 
 use std::cmp::Ordering;
 
-const MAGIC: u32 = 0x504f_5250;
-const FLAT: u32 = 0x4543_4f76;
+pub const MAGIC: u32 = 0x504f_5250;
+pub const FLAT: u32 = 0x4543_4f76;
 const TRIE: u32 = 0xfc6e_d0ab;
 
-const FLAT_HEADER: usize = 32;
+pub const FLAT_HEADER: usize = 32;
 const TRIE_HEADER: usize = 128;
 /// A node's name length and its four links. The name follows.
 const NODE_HEADER: usize = 20;

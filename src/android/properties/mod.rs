@@ -4,6 +4,7 @@ mod area;
 mod routes;
 mod service;
 mod store;
+pub(crate) mod workspace;
 
 pub use area::{Damage, find_in_area};
 pub use service::{Error, reboot};

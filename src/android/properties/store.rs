@@ -1,7 +1,6 @@
 //! Finding the live store, wherever this recovery keeps it.
 
 use std::ffi::OsString;
-use std::hint::black_box;
 use std::path::Path;
 use std::sync::OnceLock;
 use std::time::Duration;
@@ -92,9 +91,7 @@ fn find_by_search(system: &dyn System, directory: &Path, name: &[u8]) -> Answer 
 
 /// The descriptor that the environment names as `NUMBER,SIZE`. Some versions give the size as 0.
 fn workspace(system: &dyn System) -> Option<device::Result<File>> {
-    // TWRP hides the real store from a binary that contains this name in one piece.
-    let variable = black_box(["ANDROID", "PROPERTY", "WORKSPACE"]).join("_");
-    let setting = system.environment(&variable)?;
+    let setting = system.environment(&super::workspace::variable())?;
     let descriptor = setting.to_str()?.split(',').next()?.parse().ok()?;
     let path = format!("/proc/self/fd/{descriptor}");
     let storage = system.open_inherited(descriptor).context("open", &path);

@@ -12,6 +12,7 @@ mod mounts;
 mod programs;
 mod services;
 mod storage;
+mod updaters;
 
 use std::ffi::{CString, OsString};
 use std::io::Write;
@@ -23,7 +24,9 @@ use std::{env, fs, io, thread};
 use nix::errno::Errno;
 use nix::libc;
 
-use super::{Exit, Flash, Machine, Mapping, Mount, Mounted, Program, Segment, Storage};
+use super::{
+    Exit, Flash, Hookup, Machine, Mapping, Mount, Mounted, Program, Segment, Storage, Stream,
+};
 
 pub use allocator::Recycling;
 pub(crate) use last_words::say_on_abort;
@@ -61,6 +64,19 @@ impl Machine for Linux {
 
     fn run(&self, program: &Program<'_>) -> io::Result<Exit> {
         programs::run(program, None)
+    }
+
+    fn runs_updaters(&self) -> bool {
+        true
+    }
+
+    fn run_updater(
+        &self,
+        program: &Program<'_>,
+        hookup: &Hookup<'_>,
+        listen: &mut dyn FnMut(Stream, &[u8]),
+    ) -> io::Result<Exit> {
+        updaters::run(program, hookup, listen)
     }
 
     fn run_beneath(&self, point: &Path, program: &Program<'_>) -> io::Result<Exit> {

@@ -4,6 +4,7 @@ use std::cell::RefCell;
 use std::collections::BTreeMap;
 
 use super::report::Diagnostic;
+use crate::builtins::needs_real_package;
 use crate::host::vendor_names::{Knows, Updater};
 use crate::package::{AROMA_UPDATER_ENTRY, UPDATER_ENTRY, VENDOR_UPDATER_ENTRY};
 use crate::support::text::shown;
@@ -47,7 +48,7 @@ impl OwnUpdaters {
             .is_some_and(|(knows, _)| *knows != Knows::No)
     }
 
-    /// A warning for each name that [`Self::may_have`] let pass in doubt.
+    /// What is doubtful or wrong about the names that [`Self::may_have`] let pass.
     pub fn doubts(&self) -> Vec<Diagnostic> {
         let answers = self.answers.borrow();
         let doubtful = answers
@@ -61,6 +62,21 @@ impl OwnUpdaters {
             );
             Diagnostic::warning("vendor-function", text)
         });
-        warnings.collect()
+        let is_delegated = |name: &[u8]| {
+            answers
+                .get(name)
+                .is_some_and(|&(knows, entry)| knows != Knows::No && entry == VENDOR_UPDATER_ENTRY)
+        };
+        let refusals = answers
+            .keys()
+            .filter(|name| is_delegated(name))
+            .filter_map(|name| needs_real_package(name));
+        let forgets = (is_delegated(b"ota_zip_check") && is_delegated(b"reboot_recovery")).then(|| {
+            let text = "each call starts the vendor-updater afresh, so reboot_recovery cannot know what ota_zip_check found\n\
+                        If this update moves the data partition, wipe data yourself.";
+            Diagnostic::warning("vendor-function", text)
+        });
+        let errors = refusals.map(|text| Diagnostic::error("vendor-function", text));
+        warnings.chain(errors).chain(forgets).collect()
     }
 }

@@ -87,7 +87,7 @@ impl Lists {
     fn write(
         &self,
         entries: &mut Entries,
-        locate: &mut dyn FnMut(&[u8]) -> Result<(u64, u64)>,
+        locate: &mut impl FnMut(&[u8]) -> Result<(u64, u64)>,
     ) -> Result<()> {
         if self.0.is_empty() {
             return Ok(());

@@ -1,5 +1,6 @@
 //! One build of a ROM: its images by partition, and which of those lie in super.
 
+use std::collections::btree_map::Entry;
 use std::fs;
 use std::path::Path;
 
@@ -76,12 +77,11 @@ impl Release {
             is_logical,
             "{whole} holds {name}, which the layout that was named lacks"
         );
-        if self.folder.images.contains_key(&name.0) {
-            remark(format_args!(
+        match self.folder.images.entry(name.0.clone()) {
+            Entry::Vacant(vacant) => _ = vacant.insert(Place::Part(image)),
+            Entry::Occupied(_) => remark(format_args!(
                 "note: {name}.img is taken in place of the {name} in {whole}"
-            ));
-        } else {
-            self.folder.images.insert(name.0, Place::Part(image));
+            )),
         }
         Ok(())
     }
