@@ -1,4 +1,4 @@
-//! An install from start to end: open the package, check its script, and run it.
+//! An install from start to end: open the package, check its script, and run it under the plan's eye.
 
 use std::ffi::OsString;
 use std::io::{self, Write};
@@ -7,10 +7,11 @@ use std::path::Path;
 use crate::builtins::{Functions, check_names};
 use crate::device::{self, Linux, System};
 use crate::package::Package;
+use crate::plan::{Lookout, Planner};
 use crate::recovery::{Invocation, Pipe, Status, USAGE, UsageError};
 use crate::script::{self, MAX_SCRIPT_SIZE, Script};
 pub use crate::session::Options;
-use crate::session::Session;
+use crate::session::{Dispatch, Session};
 
 /// Installs a package. Whatever goes wrong is said through the pipe.
 pub fn install(
@@ -40,7 +41,17 @@ pub(crate) fn install_opened(
     if source.was_cleaned() {
         log::info!("the script has CRLF, a byte order mark or UTF-16, which stock updaters refuse");
     }
-    let session = Session::new(system, package, pipe, options, functions, source);
+    let lookout = Lookout::new(Planner {
+        source,
+        root: &script.root,
+        functions,
+    });
+    let dispatch: &dyn Dispatch = if options.plans_ahead {
+        &lookout
+    } else {
+        functions
+    };
+    let session = Session::new(system, package, pipe, options, dispatch, source);
     // The vendor-updater is asked only now, under the session's limits on programs.
     if let Err(message) = check_names(&session, functions, script) {
         return decline(session.pipe, (Status::ScriptRejected, message));

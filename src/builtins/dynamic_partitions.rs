@@ -9,7 +9,7 @@ use crate::android::dynamic::{self, OpList, Order};
 use crate::session::{Call, Failure, Outcome, Stop, Value};
 
 /// An empty super is a few KiB, but a build may pad it to its first partition.
-const EMPTY_SUPER_LIMIT: u64 = 16 << 20;
+pub(crate) const EMPTY_SUPER_LIMIT: u64 = 16 << 20;
 
 pub const FAMILY: Table = Table {
     title: "Dynamic partitions",

@@ -301,3 +301,26 @@ pub(crate) enum Effect {
     /// Calls a function that is no builtin, with these arguments. It may do anything too.
     CallsOut(Vec<Foreseen>),
 }
+
+impl Effect {
+    /// The paths at which it makes, changes or removes something. Some may be partitions.
+    pub fn changed_paths(&self) -> impl Iterator<Item = &Foreseen> {
+        use std::slice::from_ref;
+        let (paths, last): (&[Foreseen], _) = match self {
+            Self::Extracts {
+                destination: path, ..
+            }
+            | Self::ExtractsFolder {
+                destination: path, ..
+            }
+            | Self::WritesValue(path) => (from_ref(path), None),
+            Self::Patches(patch) => (from_ref(&patch.target), None),
+            Self::Deletes { paths, .. }
+            | Self::Links { links: paths, .. }
+            | Self::SetsMetadata(paths) => (paths, None),
+            Self::Moves { from, to } => (from_ref(from), Some(to)),
+            _ => (&[], None),
+        };
+        paths.iter().chain(last)
+    }
+}

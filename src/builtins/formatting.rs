@@ -8,7 +8,7 @@ use super::numbers::{integer, leading_integer};
 use super::table::Table;
 use super::{Builtin, Form, OnFailure};
 use crate::device::Access;
-use crate::images::format::{Filesystem, Order};
+use crate::images::format::{Filesystem, Order, check_wipe, unsupported};
 use crate::images::{flash, locate, mount_of};
 use crate::recovery::Cause;
 use crate::session::{Call, Failure, Outcome, Value};
@@ -108,10 +108,7 @@ fn format(call: &mut Call<'_, '_>) -> Outcome {
     }
     let filesystem = match Filesystem::named(&filesystem) {
         _ if partition_type == b"MTD" => None,
-        None => {
-            let problem = format!("the filesystem {} is not supported", shown(filesystem));
-            return Err(call.halt(problem, None).into());
-        }
+        None => return Err(call.halt(unsupported(&filesystem), None).into()),
         known => known,
     };
     let device = locate(system, &partition_type, &location)?;
@@ -170,14 +167,7 @@ fn wipe_block_device(call: &mut Call<'_, '_>) -> Outcome {
     };
     let length: u64 = leading_integer(&length).ok_or_else(not_a_length)?;
     let device = call.session.system.open(as_path(&name), Access::Update)?;
-    let available = device.size()?;
-    if length > available {
-        return Err(Failure::new(format!(
-            "cannot wipe {length} bytes of {}, which has {available}",
-            shown(name)
-        ))
-        .into());
-    }
+    check_wipe(&name, length, device.size()?)?;
     let is_discarded = length > 0 && device.discard(0..length)?;
     device.zero(
         0..if is_discarded {

@@ -22,6 +22,7 @@ mod vendor;
 
 use std::collections::BTreeMap;
 
+pub(crate) use dynamic_partitions::{EMPTY_SUPER_LIMIT, failure as super_failure};
 pub use reference::reference_page;
 pub use table::{Builtin, Era, Family, Form};
 pub(crate) use vendor::check_names;
@@ -172,8 +173,7 @@ impl Dispatch for Functions {
                 "Warning: {name} ignores its arguments past number {used}."
             ));
         }
-        // Stock's language functions report no cause for anything.
-        let cause = Some(Cause::Arguments).filter(|_| builtin.on_failure != OnFailure::Abort(None));
+        let cause = builtin.on_failure.cause_of_miscount();
         let outcome = match (builtin.count_problem(call.count()), added) {
             (Some(problem), _) => Err(call.halt(problem, cause).into()),
             (None, Some(replacement)) => replacement(call),

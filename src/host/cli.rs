@@ -13,6 +13,7 @@ use crate::support::text::shown_path;
 const EXAMPLES: &str = "\
 Examples:
   edify check update.zip                        Find mistakes before flashing
+  edify show update.zip                         Say what it would do to a phone
   edify run update.zip                          Simulate the install
   edify extract ota.zip --out images/           Get the partition images
   edify pack ota.zip --out new.zip              Give an OTA our updater
@@ -21,7 +22,7 @@ Examples:
 
 Exit status: 0 fine, 1 the package has errors or the work failed, 2 wrong usage.";
 
-/// Check, run, extract and pack Android recovery packages on a PC.
+/// Check, show, run, extract and pack Android recovery packages on a PC.
 #[derive(Parser)]
 #[command(name = "edify", version = crate::BUILD, after_help = EXAMPLES)]
 struct CommandLine {
@@ -32,6 +33,7 @@ struct CommandLine {
 #[derive(Subcommand)]
 enum Command {
     Check(super::check::Arguments),
+    Show(super::show::Arguments),
     Run(super::run::Arguments),
     Extract(super::extract::Arguments),
     Pack(Box<super::pack::Arguments>),
@@ -53,6 +55,7 @@ pub fn main() -> ExitCode {
     super::temporary::remove_on_interruption();
     let outcome = match CommandLine::parse().command {
         Command::Check(arguments) => super::check::run(arguments),
+        Command::Show(arguments) => super::show::run(arguments),
         Command::Run(arguments) => super::run::run(arguments),
         Command::Extract(arguments) => super::extract::run(arguments),
         Command::Screen(arguments) => super::screen::run(arguments),

@@ -113,13 +113,7 @@ impl<'a> Output<'a> {
     /// Opens what must exist already, and have room for `size` bytes.
     pub fn partition(system: &'a dyn System, path: &Path, size: u64) -> Result<Self> {
         let file = system.open(path, Access::Update)?;
-        if let Some(available) = capacity(system, &file)?.filter(|&room| size > room) {
-            return Err(Error::DoesNotFit {
-                partition: shown_path(path),
-                needed: size,
-                available,
-            });
-        }
+        check_capacity(system, &file, size)?;
         Ok(Self {
             system,
             file,
@@ -212,6 +206,37 @@ impl Read for Hashing<'_> {
         let count = self.input.read(buffer)?;
         self.hasher.add(&buffer[..count]);
         Ok(count)
+    }
+}
+
+/// An empty image is what a failed repack of a boot image leaves. On MTD it would erase the partition.
+pub(crate) fn refuse_empty(location: &Location, size: u64) -> Result<()> {
+    match size {
+        0 => Err(Error::Input(io::Error::other(format!(
+            "the image for {location} is empty"
+        )))),
+        _ => Ok(()),
+    }
+}
+
+/// Checks that a partition is there, and has room for `size` bytes.
+pub(crate) fn check_fits(system: &dyn System, location: &Location, size: u64) -> Result<()> {
+    match location {
+        Location::Flash(name) => flash::Partition::open(system, name)?.check_room(size),
+        Location::Device(path) | Location::File(path) => {
+            check_capacity(system, &system.open(path, Access::Read)?, size)
+        }
+    }
+}
+
+fn check_capacity(system: &dyn System, file: &File, size: u64) -> Result<()> {
+    match capacity(system, file)?.filter(|&room| size > room) {
+        Some(available) => Err(Error::DoesNotFit {
+            partition: shown_path(file.path()),
+            needed: size,
+            available,
+        }),
+        None => Ok(()),
     }
 }
 

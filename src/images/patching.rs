@@ -3,9 +3,9 @@
 use std::ffi::CStr;
 use std::path::{Path, PathBuf};
 
-use super::output::sync_partition;
+use super::output::{check_fits, sync_partition};
 use super::{
-    Error, Location, Name, Output, Result, SAVED_COPY, flash, make_room, refuse_device_path,
+    Error, Location, Name, Output, Result, SAVED_COPY, make_room, refuse_device_path,
     write_partition,
 };
 use crate::device::{Context, System, parent_of};
@@ -95,19 +95,8 @@ impl Patching<'_> {
         if self.is_done()? {
             return Ok(Patched::Already);
         }
-        let ((source, hash), is_saved) =
-            match load_matching(self.system, self.source, self.source_hashes) {
-                Ok(source) => (source, false),
-                Err(error) => (
-                    load_saved_copy(self.system, self.source_hashes)?.ok_or(error)?,
-                    true,
-                ),
-            };
-        let index = self
-            .source_hashes
-            .iter()
-            .position(|&candidate| candidate == hash);
-        let result = self.apply(&source, &patch_for(index.unwrap_or(0))?)?;
+        let (source, index, is_saved) = self.load_source()?;
+        let result = self.apply(&source, &patch_for(index)?)?;
         let has_saved = match self.target {
             Location::File(path) => self.replace_file(path, &source, &result, is_saved)?,
             _ => self
@@ -120,6 +109,35 @@ impl Patching<'_> {
                 .map_err(Error::from)?;
         }
         Ok(Patched::Now)
+    }
+
+    /// The source, the index of its hash, and whether it came from the saved copy.
+    fn load_source(&self) -> Result<(Vec<u8>, usize, bool)> {
+        let ((source, hash), is_saved) =
+            match load_matching(self.system, self.source, self.source_hashes) {
+                Ok(source) => (source, false),
+                Err(error) => (
+                    load_saved_copy(self.system, self.source_hashes)?.ok_or(error)?,
+                    true,
+                ),
+            };
+        let index = self
+            .source_hashes
+            .iter()
+            .position(|&candidate| candidate == hash);
+        Ok((source, index.unwrap_or(0), is_saved))
+    }
+
+    /// Changes nothing. Unless the work is done, gives the patch's index and the bytes still to be saved.
+    pub(crate) fn needs(&self) -> Result<Option<(usize, u64)>> {
+        if self.has_result()? {
+            return Ok(None);
+        }
+        let (source, index, is_saved) = self.load_source()?;
+        Ok(Some((
+            index,
+            if is_saved { 0 } else { source.len() as u64 },
+        )))
     }
 
     fn apply(&self, source: &[u8], patch: &[u8]) -> Result<Vec<u8>> {
@@ -155,8 +173,7 @@ impl Patching<'_> {
             && !matches!(load_saved_copy(self.system, self.source_hashes), Ok(None))
     }
 
-    /// A killed run's result reads as done before it is durable, so this makes it durable too.
-    fn is_done(&self) -> Result<bool> {
+    fn has_result(&self) -> Result<bool> {
         // The size in a partition's name holds where the stated one is inexact.
         let mut contents = self.source.contents.clone();
         contents.retain(|&(_, hash)| hash == self.target_hash);
@@ -173,12 +190,19 @@ impl Patching<'_> {
             (Err(Error::Device(error)), Location::File(_) | Location::Device(_))
                 if error.is_eio() =>
             {
-                return Err(error.into());
+                Err(error.into())
             }
-            (Err(_), _) => return Ok(false),
-            (Ok(_), Location::File(path)) => self.system.sync_parent(path)?,
-            (Ok(_), Location::Device(path)) => sync_partition(self.system, path)?,
-            (Ok(_), Location::Flash(_)) => {}
+            (loaded, _) => Ok(loaded.is_ok()),
+        }
+    }
+
+    /// A killed run's result reads as done before it is durable, so this makes it durable too.
+    fn is_done(&self) -> Result<bool> {
+        match self.target {
+            _ if !self.has_result()? => return Ok(false),
+            Location::File(path) => self.system.sync_parent(path)?,
+            Location::Device(path) => sync_partition(self.system, path)?,
+            Location::Flash(_) => {}
         }
         Ok(true)
     }
@@ -233,12 +257,7 @@ impl Patching<'_> {
 
     fn overwrite_partition(&self, source: &[u8], result: &[u8], is_saved: bool) -> Result<()> {
         let size = result.len() as u64;
-        match self.target {
-            Location::Flash(name) => flash::Partition::open(self.system, name)?.check_room(size)?,
-            Location::Device(path) | Location::File(path) => {
-                _ = Output::partition(self.system, path, size)?
-            }
-        }
+        check_fits(self.system, self.target, size)?;
         if !is_saved {
             self.save(source, None)?;
         }

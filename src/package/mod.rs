@@ -20,6 +20,7 @@ pub use error::Error;
 pub use reader::{EntryReader, PositionedReader};
 
 use crate::device::System;
+use crate::support::parallel::{self, PIECE, Resources};
 use crate::support::text::{as_path, shown};
 use source::Source;
 
@@ -153,6 +154,33 @@ impl Package {
             return Ok(());
         }
         self.reader(entry)?.finish()
+    }
+
+    /// The files under a folder in the order of the zip, and the length of the folder's part of their names.
+    pub(crate) fn files_under(&self, folder: &[u8]) -> (Vec<&Entry>, usize) {
+        let prefix = normal_name(&[folder, b"/"].concat());
+        let entries = self.entries_under(&prefix).iter();
+        let mut files = Vec::from_iter(entries.filter(|entry| !entry.is_folder()));
+        files.sort_by_key(|entry| entry.offset);
+        (files, prefix.len())
+    }
+
+    /// [`Self::check_before_writing`] for a folder as a whole, on all cores.
+    pub(crate) fn check_folder_before_writing(
+        &self,
+        folder: &[u8],
+        resources: Resources,
+    ) -> Result<()> {
+        let (mut files, _) = self.files_under(folder);
+        let sizes = files.iter().map(|entry| entry.compressed_size);
+        if !self.can_afford_second_pass(sizes.fold(0, u64::saturating_add)) {
+            return Ok(());
+        }
+        files.retain(|entry| !entry.has_passed_check.load(Relaxed));
+        // Most files are too small to hand over singly.
+        let groups = files.chunks(16).map(|group| (PIECE as u64 / 4, group));
+        let check = |group: &[&Entry]| group.iter().try_for_each(|entry| self.check(entry));
+        parallel::ordered(resources, groups, check, |results| results.collect())
     }
 
     /// Whether this many bytes of the zip may be read once more, just to check them.

@@ -4,7 +4,11 @@
 //! makes the steps behind it doubtful. The plan only predicts: the evaluator decides.
 
 mod aborts;
+mod judge;
+mod lookout;
 mod walk;
+
+pub(crate) use lookout::Lookout;
 
 use crate::builtins::Functions;
 use crate::builtins::effects::{Effect, Foreseen};

@@ -24,7 +24,11 @@ impl<'c, 's> Call<'c, 's> {
         self.site.name
     }
 
-    #[allow(dead_code)]
+    /// The arguments, unevaluated.
+    pub(crate) fn expressions(&self) -> &'c [script::Expr] {
+        self.site.arguments
+    }
+
     pub(crate) fn span(&self) -> script::Span {
         self.site.span
     }
@@ -181,10 +185,7 @@ impl<'c, 's> Call<'c, 's> {
 
     /// A property of the recovery, or the empty string.
     pub(crate) fn property(&mut self, name: &[u8]) -> Vec<u8> {
-        const DEVICE_NAMES: [&[u8]; 2] = [b"ro.product.device", b"ro.build.product"];
-        if DEVICE_NAMES.contains(&name) {
-            self.session.journal.note_name_asked();
-        }
+        self.session.journal.note_asked(name);
         self.session.property(name).unwrap_or_default()
     }
 

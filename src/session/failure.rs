@@ -109,3 +109,10 @@ impl From<Halt> for Stop {
         Self::Halt(halt)
     }
 }
+
+impl OnFailure {
+    /// Stock's language functions report no cause for anything.
+    pub(crate) fn cause_of_miscount(self) -> Option<Cause> {
+        (self != Self::Abort(None)).then_some(Cause::Arguments)
+    }
+}

@@ -44,8 +44,13 @@ impl Journal {
         self.has_asked_name = false;
     }
 
-    pub fn note_name_asked(&mut self) {
-        self.has_asked_name = true;
+    pub fn note_asked(&mut self, property: &[u8]) {
+        self.has_asked_name |= matches!(property, b"ro.product.device" | b"ro.build.product");
+    }
+
+    pub fn note_property(&mut self, name: &[u8], value: &[u8]) {
+        self.note_asked(name);
+        self.add_clue(format!("{} is \"{}\"", shown(name), shown(value)));
     }
 
     pub fn keep_clues(&mut self) {

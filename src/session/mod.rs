@@ -6,6 +6,7 @@ mod failure;
 mod journal;
 mod options;
 mod record;
+mod refusal;
 mod resume_state;
 pub(crate) mod settings;
 mod warnings;
@@ -18,6 +19,7 @@ pub use call::Call;
 pub use failure::{Abort, Failure, Halt, OnFailure, Outcome, Stop};
 pub use options::Options;
 pub(crate) use record::Record;
+pub(crate) use refusal::Refusal;
 pub(crate) use resume_state::resume_state_bytes;
 pub(crate) use warnings::{warn_if_not_mounted, warn_if_not_raw};
 
@@ -55,6 +57,8 @@ pub struct Session<'a> {
     contexts: FileContexts,
     properties: Properties,
     pub(crate) may_discard: bool,
+    /// What follows the abort of an install that was refused.
+    closing_line: Option<&'static str>,
     partition_names: BTreeMap<PathBuf, Vec<u8>>,
 }
 
@@ -103,6 +107,7 @@ impl<'a> Session<'a> {
         }
         Self {
             may_discard,
+            closing_line: None,
             properties: Properties::default(),
             system,
             package,
@@ -129,6 +134,9 @@ impl<'a> Session<'a> {
                 if let Some(record) = &self.options.record {
                     lock(record).abort = Some((abort.span, abort.message));
                 }
+                self.closing_line
+                    .iter()
+                    .for_each(|line| self.pipe.print(line));
                 Status::Aborted
             }
         }
@@ -170,6 +178,11 @@ impl<'a> Session<'a> {
     /// Gives the coming abort the number that a vendor's updater gave its own.
     pub(crate) fn adopt_error_code(&mut self, code: Option<u64>) {
         self.journal.adopted_code = code;
+    }
+
+    /// Whether the recovery itself answers for this property, so that no mount can change it.
+    pub(crate) fn has_own_property(&self, name: &[u8]) -> bool {
+        self.properties.is_the_recoverys(self.system, name)
     }
 
     pub(crate) fn programs(&self) -> Programs<'a> {
@@ -229,6 +242,7 @@ impl Host for Session<'_> {
                 // Outside the language's own functions, stock records an argument's abort as a bad argument.
                 if let Halt::Abort(abort) = &mut halt
                     && abort.span != span
+                    && call.session.closing_line.is_none()
                     && on_failure != OnFailure::Abort(None)
                     && !abort.cause.is_some_and(Cause::deserves_retry)
                     && !call.session.journal.wants_retry()

@@ -18,6 +18,8 @@ pub struct Options {
     pub tuning: Tuning,
     /// With one, there is no log, and the screen does not sum up the ignored failures.
     pub(crate) record: Option<Arc<Mutex<Record>>>,
+    /// Whether to judge the whole script before its first change. Only tests of that turn it off.
+    pub plans_ahead: bool,
 }
 
 impl Options {
@@ -29,6 +31,7 @@ impl Options {
             resources: Resources::detect(system),
             tuning: Tuning::default(),
             record: None,
+            plans_ahead: true,
         }
     }
 

@@ -103,7 +103,8 @@ fn an_abort_gives_its_line_and_what_was_compared() {
              The device's name comes from the recovery. If the package is for this phone, use a newer recovery.\nAborted at line 3 of updater-script.");
     let script = "if heron != getprop(ro.product.device) then\nui_print(Sorry);\nabort(\"E3004: no\");\nendif";
     let (seen, _) = install(disk(), &Zip::script(script));
-    seen.expect(7, "Sorry\nE3004: no\n- getprop(ro.product.device) is \"walrus\", not \"heron\"\nAborted at line 3 of updater-script.");
+    seen.expect(7, "Sorry\nE3004: no\n- getprop(ro.product.device) is \"walrus\", not \"heron\"\n\
+             The device's name comes from the recovery. If the package is for this phone, use a newer recovery.\nAborted at line 3 of updater-script.");
     assert_eq!(seen.commands(), ["log error: 3004"]);
     run("a == b; abort()").expect(7, "called abort()\nAborted at line 1 of updater-script.");
     run("assert(!less_than_int(3, 14))").expect(7, "assert failed: !less_than_int(3, 14)\n- less_than_int: compared 3 with 14\nAborted at line 1 of updater-script.");

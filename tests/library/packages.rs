@@ -339,11 +339,10 @@ fn over_sideload_only_a_huge_entry_is_checked_as_it_streams() {
         );
         let mut options = Model::options();
         options.package = path.into();
+        let screen = model.install(&options).screen();
         assert!(
-            model
-                .install(&options)
-                .screen()
-                .starts_with("block_image_update: new is damaged")
+            screen.starts_with("block_image_update: new is damaged"),
+            "{screen}"
         );
         assert!(
             *model.disk().contents("/dev/s").unwrap().data == blocks(result),

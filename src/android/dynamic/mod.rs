@@ -6,7 +6,6 @@ mod decode;
 mod edit;
 mod encode;
 mod error;
-#[allow(dead_code)]
 mod forecast;
 mod mapping;
 mod metadata;
@@ -18,7 +17,6 @@ pub use allocation::Placement;
 pub(crate) use change::Order;
 pub use change::update;
 pub use error::{Damage, Error, OpProblem, Unfit};
-#[allow(unused_imports)]
 pub(crate) use forecast::Forecast;
 pub use mapping::{map, unmap};
 pub use metadata::{DEFAULT_GROUP, Device, Extent, Geometry, Group, Metadata, Name, Partition};

@@ -56,6 +56,14 @@ impl Properties {
         })
     }
 
+    /// Whether the answer owes nothing to the installed system.
+    pub fn is_the_recoverys(&self, system: &dyn System, name: &[u8]) -> bool {
+        let states_it = |path: &&str| {
+            read_file(system, path).is_some_and(|text| find_in_file(&text, name).is_some())
+        };
+        self.get_from_store(system, name).is_some() || RECOVERY_FILES.iter().any(states_it)
+    }
+
     /// The outer None means that there is no store.
     fn get_from_store(&self, system: &dyn System, name: &[u8]) -> Option<Option<Vec<u8>>> {
         Some(self.store.find(system, name)?.or_else(|| {

@@ -7,7 +7,7 @@ use super::{extract, warn_of_symlinks};
 use crate::device::write_behind::write_behind;
 use crate::device::{Context, Kind, parent_of};
 use crate::images;
-use crate::package::{self, Entry, Package};
+use crate::package::{Entry, Package};
 use crate::session::{self, Call, Failure, Outcome, Session, Value, warn_if_not_mounted};
 use crate::support::parallel::{self, PIECE, Resources};
 use crate::support::text::{as_path, shown, shown_path};
@@ -67,14 +67,10 @@ fn files_under<'a>(
     folder: &[u8],
     destination: &Path,
 ) -> Result<Vec<Planned<'a>>, Failure> {
-    let prefix = package::normal_name(&[folder, b"/"].concat());
+    let (entries, prefix_length) = package.files_under(folder);
     let mut files = Vec::new();
-    for entry in package
-        .entries_under(&prefix)
-        .iter()
-        .filter(|entry| !entry.is_folder())
-    {
-        let relative = &entry.name[prefix.len()..];
+    for entry in entries {
+        let relative = &entry.name[prefix_length..];
         if relative
             .split(|&byte| byte == b'/')
             .any(|part| part == b"..")
@@ -86,17 +82,16 @@ fn files_under<'a>(
         }
         files.push((entry, destination.join(as_path(relative))));
     }
-    files.sort_by_key(|(entry, _)| entry.offset);
     Ok(files)
 }
 
-/// Works through the files on all cores, and hands each failure to `failed`, which may end the work.
+/// Works through the files on all cores, and notes each failure.
 fn for_each_file(
     resources: Resources,
     files: &[Planned<'_>],
     work: impl Fn(&Entry, &Path) -> Result<(), Failure> + Sync,
-    mut failed: impl FnMut(&Path, Failure) -> Result<(), Failure>,
-) -> Result<(), Failure> {
+    missed: &mut Missed,
+) {
     // Most files are too small to hand over singly.
     let groups = files.chunks(16).map(|group| (PIECE as u64 / 4, group));
     let work = |group: &[Planned<'_>]| -> Vec<(PathBuf, Failure)> {
@@ -107,15 +102,8 @@ fn for_each_file(
     parallel::ordered(resources, groups, work, |results| {
         results
             .flatten()
-            .try_for_each(|(path, failure)| failed(&path, failure))
-    })
-}
-
-fn total(files: &[Planned<'_>], size: fn(&Entry) -> u64) -> u64 {
-    files
-        .iter()
-        .map(|(entry, _)| size(entry))
-        .fold(0, u64::saturating_add)
+            .for_each(|(path, failure)| missed.add(&path, &failure));
+    });
 }
 
 pub fn extract_folder(call: &mut Call<'_, '_>) -> Outcome {
@@ -131,10 +119,7 @@ pub fn extract_folder(call: &mut Call<'_, '_>) -> Outcome {
         return Ok(Value::truth(true));
     }
     // A damaged package is cured by another copy, so the installed files stay whole until then.
-    if package.can_afford_second_pass(total(&files, |entry| entry.compressed_size)) {
-        let check = |entry: &Entry, _: &Path| Ok(package.check(entry)?);
-        for_each_file(resources, &files, check, |_, failure| Err(failure))?;
-    }
+    package.check_folder_before_writing(&folder, resources)?;
     let (count, mut missed) = (files.len(), Missed::default());
     let filesystems = make_directories(call.session, &mut files, &mut missed);
     let written = write_files(call.session, &files, &filesystems, &mut missed);
@@ -205,7 +190,10 @@ fn write_files(
     };
     write_behind(
         resources,
-        total(files, |entry| entry.size),
+        files
+            .iter()
+            .map(|(entry, _)| entry.size)
+            .fold(0, u64::saturating_add),
         &sync,
         |syncer| {
             let write = |entry: &Entry, path: &Path| {
@@ -224,10 +212,7 @@ fn write_files(
                     .set_times(path, FIXED_TIME)
                     .context("set the time of", path)?)
             };
-            for_each_file(resources, files, write, |path, failure| {
-                missed.add(path, &failure);
-                Ok(())
-            })?;
+            for_each_file(resources, files, write, missed);
             Ok(syncer.sync()?)
         },
     )

@@ -163,10 +163,7 @@ fn write_image(
     let (system, package) = (session.system, session.package);
     image.check_before_writing(package)?;
     let (mut reader, size) = image.open(system, package)?;
-    if size == 0 {
-        // This is what a failed repack of a boot image leaves, and on MTD it would erase the partition.
-        return Err(Failure::new(format!("the image for {location} is empty")));
-    }
+    images::refuse_empty(location, size)?;
     warn_of_form(session, image, &location.to_string());
     Ok(images::write_partition(
         system,

@@ -5,6 +5,7 @@ use anstream::stream::RawStream;
 use anstream::{AutoStream, ColorChoice};
 
 use super::report::{Diagnostic, Report, Severity};
+use crate::host::json::string as quoted;
 use crate::host::terminal::counted;
 
 impl Report {
@@ -84,16 +85,6 @@ pub fn as_json(reports: &[Report]) -> String {
     format!(
         "{{\"errors\": {errors}, \"warnings\": {warnings}, {notes}\"diagnostics\": [{lines}\n]}}\n"
     )
-}
-
-fn quoted(text: &str) -> String {
-    let escape = |character| match character {
-        '"' | '\\' => format!("\\{character}"),
-        '\n' => "\\n".to_owned(),
-        ..' ' => format!("\\u{:04x}", u32::from(character)),
-        _ => character.to_string(),
-    };
-    format!("\"{}\"", String::from_iter(text.chars().map(escape)))
 }
 
 fn group(diagnostic: &Diagnostic) -> Group<'_> {

@@ -11,7 +11,7 @@ use nix::mount::MsFlags;
 use crate::android::programs::{Programs, Refusal, Tool};
 use crate::android::{ext4, labels};
 use crate::device::{self, Access, Context, File, Mount, System};
-use crate::support::text::shown_path;
+use crate::support::text::{shown, shown_path};
 use recipes::Recipe;
 use superblock::Superblock;
 
@@ -61,6 +61,12 @@ pub(crate) enum Error {
         device: String,
         available: u64,
     },
+    #[error("cannot wipe {length} bytes of {device}, which has {available}")]
+    LongWipe {
+        device: String,
+        length: u64,
+        available: u64,
+    },
     #[error("this recovery has no program that makes {0}")]
     NoProgram(&'static str),
     #[error(
@@ -90,6 +96,21 @@ pub(crate) fn size_on(device: &Path, available: u64, stated: i64) -> Result<u64,
         device: shown_path(device),
         available,
     })
+}
+
+pub(crate) fn unsupported(filesystem: &[u8]) -> String {
+    format!("the filesystem {} is not supported", shown(filesystem))
+}
+
+pub(crate) fn check_wipe(device: &[u8], length: u64, available: u64) -> Result<(), Error> {
+    if length > available {
+        return Err(Error::LongWipe {
+            device: shown(device),
+            length,
+            available,
+        });
+    }
+    Ok(())
 }
 
 /// A filesystem to make.
