@@ -35,10 +35,10 @@ pub fn area<'a>(properties: impl Iterator<Item = (&'a [u8], Vec<u8>)>) -> Vec<u8
     for (index, (name, value)) in fitting.take(MAX_PROPERTIES).enumerate() {
         let record = FIRST_RECORD + index * RECORD;
         put(0, &(index as u32 + 1).to_le_bytes());
-        put(
-            FLAT_HEADER + 4 * index,
-            &((name.len() << 24 | record) as u32).to_le_bytes(),
-        );
+        let listing = ((name.len() << 24 | record) as u32).to_le_bytes();
+        put(FLAT_HEADER + 4 * index, &listing);
+        // Android 4.4 starts its list four words early, and so would miss the last four.
+        put(FLAT_HEADER - 16 + 4 * (index % 4), &listing);
         put(record, name);
         put(
             record + NAME_ROOM,
@@ -64,4 +64,15 @@ fn an_area_reads_back_as_far_as_it_has_room() {
         [find("ro.key246"), find("ro.key247")],
         [Some(b"RO.KEY246".to_vec()), None]
     );
+}
+
+#[test]
+fn a_list_that_is_read_four_words_early_is_whole_too() {
+    for count in [4, 5, 11] {
+        let area = area(std::iter::repeat_n((&b"ro.a"[..], Vec::new()), count));
+        let list = |start: usize| {
+            std::collections::BTreeSet::from_iter(area[start..].chunks(4).take(count))
+        };
+        assert_eq!(list(FLAT_HEADER - 16), list(FLAT_HEADER));
+    }
 }
