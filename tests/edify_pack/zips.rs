@@ -311,6 +311,23 @@ fn property_files_say_where_the_entries_are_now() {
 }
 
 #[test]
+fn a_mangled_protobuf_is_left_as_it_is() {
+    let name = "META-INF/com/android/metadata.pb";
+    let shop = with_zip(
+        &ota(HELLO)
+            .stored(METADATA, "ota-property-files=metadata.pb:1:2\n")
+            .stored(name, "␈␂"),
+    );
+    assert_eq!(
+        notes(&shop, "in.zip --device heron")
+            .matches("warning: metadata.pb is damaged")
+            .count(),
+        1
+    );
+    assert_eq!(text(&shop.pack("in.zip"), name), "␈␂");
+}
+
+#[test]
 fn every_edify_package_has_metadata_with_a_time_that_repeats() {
     let shop = Workshop::with_script(HELLO);
     shop.write("images/boot.img", "kernel");

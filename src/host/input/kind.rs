@@ -66,12 +66,14 @@ impl Kind {
     }
 }
 
-/// Beside a shell script, updater-script is often a comment, a few words, or more shell.
 fn has_edify_script(package: &Package) -> bool {
     let entry = package.script_entry();
-    let Ok(saved) = entry.and_then(|entry| package.read(entry, MAX_SCRIPT_SIZE as u64)) else {
-        return false;
-    };
+    let saved = entry.and_then(|entry| package.read(entry, MAX_SCRIPT_SIZE as u64));
+    saved.is_ok_and(|saved| is_edify_script(&saved))
+}
+
+/// Beside a shell script, updater-script is often a comment, a few words, or more shell.
+pub fn is_edify_script(saved: &[u8]) -> bool {
     match Script::parse(saved) {
         Ok(script) => count_builtin_calls(&script.source, &script.root) > 0,
         Err(rejected) => rejected.remainder.as_ref().is_some_and(|root| {

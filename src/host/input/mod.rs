@@ -11,7 +11,7 @@ use std::path::{Path, PathBuf};
 
 use indicatif::ProgressBar;
 
-pub use kind::{Kind, encryption, foreign_form};
+pub use kind::{Kind, encryption, foreign_form, is_edify_script};
 
 use super::terminal;
 use crate::device::{self, Context, Linux};

@@ -11,7 +11,7 @@ use anyhow::{Context, Result};
 use zip::read::{ArchiveOffset, Config};
 use zip::{ZipArchive, ZipWriter};
 
-use crate::device::Linux;
+use crate::host::input::Input;
 use crate::package::{Method, Package};
 use crate::support::text::shown_path;
 
@@ -30,12 +30,7 @@ pub struct Member {
 
 impl Zip {
     pub fn open(path: &Path) -> Result<Rc<Self>> {
-        // To the library, a leading @ means a block map.
-        let is_like_map = path.as_os_str().as_encoded_bytes().starts_with(b"@");
-        let package = Package::open(
-            &Linux,
-            &Path::new(if is_like_map { "." } else { "" }).join(path),
-        )?;
+        let package = Input::open(path)?.package;
         let archive = open_archive(File::open(path)?);
         let archive = archive.with_context(|| format!("cannot read {}", shown_path(path)))?;
         Ok(Rc::new(Self {

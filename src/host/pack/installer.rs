@@ -8,6 +8,7 @@ use super::archive::{Entries, Entry};
 use super::updater::{self, Options};
 use crate::builtins::Functions;
 use crate::host::check::program::{self, Program};
+use crate::host::input::is_edify_script;
 use crate::host::terminal::remark;
 use crate::host::vendor_names::{Knows, Updater};
 use crate::package::{
@@ -52,7 +53,7 @@ pub fn install(entries: &mut Entries, options: &Options, is_zip: bool) -> Result
     let file_name = name.rsplit('/').next().unwrap_or(name);
 
     let is_shell = old_program == Some(Program::Script);
-    if is_shell && called.as_ref().is_none_or(BTreeSet::is_empty) {
+    if is_shell && !script.as_deref().is_some_and(is_edify_script) {
         if is_zip || options.name_one() {
             remark(format_args!(
                 "note: {file_name} is a shell installer, which needs no updater, so it stays"
@@ -105,7 +106,7 @@ pub fn install(entries: &mut Entries, options: &Options, is_zip: bool) -> Result
     Ok(Outcome::Replaced)
 }
 
-/// Empty for a placeholder, such as shell installers have for a script.
+/// The check of the result says what is wrong with a script that does not parse.
 fn called_names(saved: &[u8]) -> BTreeSet<Vec<u8>> {
     let mut names = BTreeSet::new();
     if let Ok(Script { source, root }) = Script::parse(saved) {

@@ -5,6 +5,7 @@ use anyhow::{Context, Result};
 use super::archive::{Entries, Entry};
 use super::protobuf::Message;
 use super::settings::with_value;
+use crate::host::terminal::remark;
 
 pub const TEXT_ENTRY: &[u8] = crate::package::METADATA_ENTRY.as_bytes();
 /// From Android 11, the same facts stand here too.
@@ -60,6 +61,11 @@ pub fn store(entries: &mut Entries, name: &[u8], bytes: Vec<u8>) {
 
 /// Adds the metadata if the package has none. In its own, only what the options give is changed.
 pub fn write(entries: &mut Entries, options: &Options) -> Result<()> {
+    if let Some(Err(error)) = read(entries, PROTOBUF_ENTRY)?.map(|bytes| Message::parse(&bytes)) {
+        remark(format_args!(
+            "warning: metadata.pb is damaged, so it is not brought up to date: {error}"
+        ));
+    }
     let own = read(entries, TEXT_ENTRY)?;
     if own.is_some() && !options.are_given() {
         return Ok(());
@@ -94,7 +100,7 @@ pub fn write(entries: &mut Entries, options: &Options) -> Result<()> {
     })
 }
 
-/// Does nothing in a package without metadata.pb.
+/// Does nothing in a package without metadata.pb. One that is damaged stays, since recovery ignores it.
 pub fn edit_protobuf(
     entries: &mut Entries,
     change: impl FnOnce(&mut Message) -> Result<()>,
@@ -106,11 +112,7 @@ pub fn edit_protobuf(
         change(&mut message)?;
         Ok(message.to_bytes())
     });
-    store(
-        entries,
-        PROTOBUF_ENTRY,
-        edited.context("META-INF/com/android/metadata.pb is damaged")?,
-    );
+    store(entries, PROTOBUF_ENTRY, edited.unwrap_or(bytes));
     Ok(())
 }
 
