@@ -5,7 +5,7 @@ use edify::android::dynamic::{
 };
 use edify::device::Access;
 
-use crate::support::model::{Disk, Model, PACKAGE};
+use crate::support::model::{Disk, Fate, Model, Operation, PACKAGE};
 use crate::support::package::blocks;
 use crate::support::workshop::Workshop;
 use crate::text;
@@ -191,7 +191,7 @@ fn a_partition_without_an_image_is_kept() {
 }
 
 #[test]
-fn an_incremental_shrinks_before_it_grows_and_can_be_sent_again() {
+fn an_incremental_shrinks_before_it_grows_and_survives_a_cut_anywhere() {
     // The group is full before and after.
     let old = [("system", "abcdefgh"), ("vendor", "ijklmnopqrst")];
     let shop = with_files(&[
@@ -206,9 +206,22 @@ fn an_incremental_shrinks_before_it_grows_and_can_be_sent_again() {
         text(&package, OP_LIST),
         "resize vendor 16384\nresize_group main 81920\nresize system 65536\n"
     );
-    let mut disk = phone(whole_super(BOTH, &old));
-    for _ in 0..2 {
-        disk = install(&shop, disk);
+    let disk = phone(whole_super(BOTH, &old)).with_file(PACKAGE, shop.read("out.zip"));
+    let (sender, moments) = std::sync::mpsc::channel();
+    let model = Model::watched(disk, move |event| {
+        if matches!(event.operation, Operation::Sync | Operation::Write) {
+            sender.send(event.disk.clone()).unwrap();
+        }
+        Fate::Happens
+    });
+    assert_eq!(model.install(&Model::options()).status, 0);
+    let (moments, rng) = (
+        Vec::from_iter(moments.try_iter()),
+        &mut fastrand::Rng::with_seed(1),
+    );
+    assert!(moments.len() > 20);
+    for moment in moments.into_iter().chain([model.disk()]) {
+        let disk = install(&shop, moment.cut(rng));
         assert_eq!(
             state(&disk),
             "system:main:ABabcdefghCDEFGH vendor:main:tsiZ"

@@ -221,6 +221,15 @@ fn settings_are_merged_and_those_still_unset_are_named() {
         shop.pack("in.zip --set suppress_emmc_wipe=true --set bootloader_message_offset=2048");
     let expected = "# Heron\nbootloader_message_offset=2048\nother=2\nsuppress_emmc_wipe=true\n";
     assert_eq!(text(&package, SETTINGS), expected);
+    assert!(
+        notes(&shop, "in.zip --set supress_emmc_wipe=true")
+            .contains("Did you mean suppress_emmc_wipe?")
+    );
+    assert_eq!(
+        shop.edify("pack in.zip --out out.zip --set bootloader_message_offset=2k")
+            .status,
+        2
+    );
     assert_eq!(
         shop.edify("pack in.zip --out out.zip --set a=b\nc=d")
             .status,
@@ -362,6 +371,56 @@ fn every_edify_package_has_metadata_with_a_time_that_repeats() {
         ],
         [false, true, false]
     );
+}
+
+#[test]
+fn absent_entries_can_be_allowed_and_nothing_else() {
+    let script = "package_extract_file(absent, /tmp/a);";
+    let shop = with_zip(&ota(script));
+    let outcome = shop.edify("pack in.zip --out out.zip");
+    assert!(
+        outcome.status == 1 && outcome.stderr.ends_with("give --allow-missing.\n"),
+        "{outcome:?}"
+    );
+    shop.pack("in.zip --allow-missing");
+    shop.write("in.zip", ota(&format!("{script} acme.unknown();")).bytes());
+    assert_eq!(
+        shop.edify("pack in.zip --out out.zip --allow-missing")
+            .status,
+        1
+    );
+}
+
+#[test]
+fn the_vendor_updaters_known_limits_are_reported() {
+    let amlogic = [
+        &stock(AARCH64)[..],
+        b"ota_zip_check\0reboot_recovery\0backup_update_package\0",
+    ]
+    .concat();
+    for (script, status, words) in [
+        (
+            "ota_zip_check(); reboot_recovery();",
+            0,
+            "reboot_recovery cannot know what ota_zip_check found",
+        ),
+        (
+            "backup_update_package(a, b);",
+            1,
+            "would save the zip of one call in place of the package",
+        ),
+    ] {
+        let shop = with_zip(&Zip::script(script).stored(UPDATER_ENTRY, &amlogic));
+        assert_eq!(
+            shop.edify("check in.zip").stdout,
+            "in.zip: no errors, no warnings\n"
+        );
+        let outcome = shop.edify("pack in.zip --out out.zip");
+        assert!(
+            outcome.status == status && outcome.stderr.contains(words),
+            "{outcome:?}"
+        );
+    }
 }
 
 #[test]

@@ -150,6 +150,13 @@ impl Report {
         self.errors > 0
     }
 
+    /// Whether every error is of this kind.
+    pub fn has_only_errors_of(&self, code: &str) -> bool {
+        let is_of_kind =
+            |found: &&Diagnostic| found.severity == Severity::Error && found.code == code;
+        self.listed.iter().filter(is_of_kind).count() == self.errors
+    }
+
     pub fn is_empty(&self) -> bool {
         self.listed.is_empty()
     }

@@ -49,6 +49,9 @@ pub struct Arguments {
     /// The zip to write
     #[arg(short, long, value_name = "ZIP")]
     out: PathBuf,
+    /// Write it even if its script names entries that it lacks
+    #[arg(long, conflicts_with = "images")]
+    allow_missing: bool,
     #[command(flatten, next_help_heading = "With --images")]
     ota: ota::Options,
     #[command(flatten, next_help_heading = "The updater")]
@@ -101,9 +104,18 @@ fn check_result(zip: &Path, arguments: &Arguments) -> Result<()> {
         terminal::remark(report.for_people(&std::io::stderr()).trim_end());
     }
     let out = shown_path(&arguments.out);
+    let only_lacks_entries = report.has_only_errors_of("missing-entry");
+    // A folder's author can mend the script, and is not told of the way around.
+    let is_zip = arguments.package.as_deref().is_some_and(Path::is_file);
+    let advice = match is_zip && only_lacks_entries {
+        true => {
+            ".\nIt lacked those entries before. If it installed all the same, give --allow-missing."
+        }
+        false => "",
+    };
     ensure!(
-        !report.has_errors(),
-        "the package has errors, so {out} was not written"
+        !report.has_errors() || (only_lacks_entries && arguments.allow_missing),
+        "the package has errors, so {out} was not written{advice}"
     );
     Ok(())
 }

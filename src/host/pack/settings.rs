@@ -4,7 +4,9 @@ use anyhow::Result;
 
 use super::archive::{Entries, Entry};
 use crate::android::properties::find_in_file;
+use crate::builtins::numbers::integer;
 use crate::host::terminal::remark;
+use crate::script::nearest_name;
 use crate::support::text;
 
 const ENTRY: &[u8] = b"META-INF/com/google/android/updater.prop";
@@ -36,6 +38,9 @@ pub fn parse(argument: &str) -> Result<Setting, &'static str> {
     if value.contains(char::is_control) {
         return Err("a value must be one line of text");
     }
+    if key == "bootloader_message_offset" && integer::<u64>(value.as_bytes()).is_none() {
+        return Err("the offset must be a number of bytes");
+    }
     Ok(Setting {
         key: key.into(),
         value: value.into(),
@@ -54,6 +59,13 @@ pub fn write(entries: &mut Entries, settings: &[Setting]) -> Result<()> {
     }
     let mut file = saved(entries)?;
     for Setting { key, value } in settings {
+        if key != "vendor_entries" && BOARD_SETTINGS.iter().all(|(_, known, _)| known != key) {
+            let nearest = nearest_name(key, BOARD_SETTINGS.iter().map(|(_, known, _)| *known));
+            let guess = nearest.map_or(String::new(), |known| format!(". Did you mean {known}?"));
+            remark(format_args!(
+                "warning: our updater has no setting {key}{guess}"
+            ));
+        }
         file = with_value(&file, key, value);
     }
     entries.insert(ENTRY.into(), Entry::bytes(file));
