@@ -51,7 +51,8 @@ pub(crate) fn install_opened(
     } else {
         functions
     };
-    let session = Session::new(system, package, pipe, options, dispatch, source);
+    let mut session = Session::new(system, package, pipe, options, dispatch, source);
+    session.root = Some(&script.root);
     // The vendor-updater is asked only now, under the session's limits on programs.
     if let Err(message) = check_names(&session, functions, script) {
         return decline(session.pipe, (Status::ScriptRejected, message));

@@ -3,6 +3,7 @@
 use std::path::Path;
 use std::time::Duration;
 
+use crate::device::read_back::write_durably;
 use crate::device::{Access, File, Result, System};
 
 const SIZE: usize = 2048;
@@ -46,7 +47,6 @@ impl BootloaderMessage {
     }
 
     fn write(&self, position: u64, bytes: &[u8]) -> Result<()> {
-        self.device.write_at(bytes, self.offset + position)?;
-        self.device.sync()
+        write_durably(&self.device, bytes, self.offset + position)
     }
 }

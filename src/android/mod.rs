@@ -2,6 +2,7 @@
 
 pub mod boot_settings;
 pub mod bootloader_message;
+pub(crate) mod cache;
 pub mod dynamic;
 pub mod ext4;
 pub mod fec;
@@ -9,6 +10,7 @@ pub(crate) mod fields;
 pub mod hash_tree;
 pub(crate) mod image_form;
 pub mod labels;
+pub(crate) mod mount_record;
 pub(crate) mod partition_names;
 pub(crate) mod programs;
 pub mod properties;

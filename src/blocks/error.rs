@@ -3,9 +3,10 @@
 use std::io;
 
 use super::RangeSet;
+use crate::android::cache::Shortage;
 use crate::support::digest::Sha1;
 use crate::support::memory::OutOfMemory;
-use crate::support::text::shown;
+use crate::support::text::{as_path, shown};
 use crate::{device, patch};
 
 pub type Result<T> = std::result::Result<T, Error>;
@@ -79,4 +80,54 @@ pub enum Error {
     TooTangled,
     #[error("the transfer list keeps {0} bytes stashed in memory; the limit is {limit}", limit = patch::MAX_SIZE)]
     TooMuchStashed(u64),
+}
+
+impl From<Shortage> for Error {
+    fn from(Shortage { needed, available }: Shortage) -> Self {
+        Self::NoRoom { needed, available }
+    }
+}
+
+/// Why what an earlier run left can be neither finished nor called finished.
+#[derive(Debug, thiserror::Error)]
+pub(super) enum Refusal {
+    #[error(
+        "an earlier run finished this update, but the partition has changed since, and no writable mount explains that.\nInstall a full package."
+    )]
+    Unexplained,
+    #[error(
+        "an earlier run finished this update, but now parts of the old build are back.\nRestore the whole backup, or install a full package."
+    )]
+    PartlyRestored,
+    #[error(
+        "it has this update, or most of it, and has been mounted writable since. Nothing in /cache says that the update was finished.\nIf it was, there is nothing to do. If not, install a full package."
+    )]
+    MountedWithoutNote,
+    #[error(
+        "an earlier run finished this transfer list, which cannot be checked or run twice.\nIf a later step failed, install a full package."
+    )]
+    RunTwice,
+    #[error(
+        "an earlier run was interrupted, and a transfer list without hashes cannot be resumed.\nInstall a full package."
+    )]
+    NotResumable,
+}
+
+impl Refusal {
+    /// As an [`Error::Device`] whose action is `"update"`.
+    pub fn about(self, partition: &[u8]) -> Error {
+        Error::Device(device::Error {
+            action: "update",
+            path: as_path(partition).to_owned(),
+            source: io::Error::other(self),
+        })
+    }
+}
+
+/// Turns the errors that mean "other contents" into false.
+pub(super) fn is_sound<T>(checked: Result<T>) -> Result<bool> {
+    match checked {
+        Err(Error::WrongSource { .. } | Error::DoesNotFit { .. }) => Ok(false),
+        other => other.map(|_| true),
+    }
 }

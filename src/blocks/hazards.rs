@@ -96,6 +96,16 @@ pub fn find(list: &TransferList) -> Result<Vec<Vec<Hazard>>> {
 
 /// The most blocks that the cache must hold at once, when it holds no more than it has to.
 pub fn least_cache_blocks(list: &TransferList) -> u64 {
+    peak_blocks(list, |transfer| transfer.own_overlap().blocks())
+}
+
+/// The most blocks that are stashed at once.
+pub fn most_stashed_blocks(list: &TransferList) -> u64 {
+    peak_blocks(list, |_| 0)
+}
+
+/// The peak of the stashes that are still to be read, and what a transfer needs beside them.
+fn peak_blocks(list: &TransferList, beside: impl Fn(&Transfer) -> u64) -> u64 {
     let mut releases: BTreeMap<usize, u64> = BTreeMap::new();
     let (mut held, mut peak) = (0, 0);
     for command in list.commands() {
@@ -107,7 +117,7 @@ pub fn least_cache_blocks(list: &TransferList) -> u64 {
                 }
             }
             Command::Transfer(transfer @ Transfer { line, .. }) => {
-                peak = peak.max(held + transfer.own_overlap().blocks());
+                peak = peak.max(held + beside(transfer));
                 held -= releases.remove(line).unwrap_or(0);
             }
             Command::Fill(_) => {}

@@ -126,6 +126,10 @@ impl<T> Holdings<T> {
         }
     }
 
+    pub fn into_saves(self) -> impl Iterator<Item = (Save, T)> {
+        self.saves.into_values()
+    }
+
     pub fn saves(&self) -> impl Iterator<Item = &Save> {
         self.saves.values().map(|(save, _)| save)
     }

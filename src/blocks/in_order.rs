@@ -1,23 +1,21 @@
-//! Runs a list line by line, with its stashes in memory. This is for lists that cannot be resumed:
-//! those of versions 1 and 2, which have no hashes, and those that read what they wrote.
-
-use std::collections::BTreeMap;
+//! Runs a list line by line. This is for lists that cannot be resumed: those of versions 1 and 2,
+//! which have no hashes, and those that read what they wrote.
 
 use super::fill::{self, NewData};
-use super::io::{self, Writer};
+use super::io::{self, Meter, Progress, Writer};
 use super::list::{Command, Origin, Transfer};
-use super::ranges::in_bytes;
-use super::{BlockSet, Error, Patches, Result, Update};
-use crate::patch;
+use super::stashes::Stashes;
+use super::{BLOCK, BlockSet, Patches, Result, Update};
 use crate::support::memory;
 
 impl Update<'_> {
     /// Checks the transfers whose sources are original data, before anything is written.
-    pub(super) fn check_in_order(&self) -> Result<()> {
+    pub(super) fn check_in_order(&self, progress: Progress<'_>) -> Result<()> {
         let size = self.device.size()?;
         self.check_fit(self.list.source_size(), size)?;
-        let (mut written, mut stashed) = (BlockSet::default(), 0);
-        let mut releases: BTreeMap<usize, u64> = BTreeMap::new();
+        let hashed = |transfer: &Transfer| transfer.hashes.map_or(0, |_| transfer.source_bytes());
+        let mut meter = Meter::start(progress, self.list.transfers.iter().map(hashed).sum());
+        let mut written = BlockSet::default();
         for command in self.list.commands() {
             match command {
                 Command::Transfer(transfer) => {
@@ -27,19 +25,10 @@ impl Update<'_> {
                         self.check_source(transfer, size, io::reading(self.device))?;
                     }
                     written.extend(&transfer.target);
-                    stashed -= releases.remove(&transfer.line).unwrap_or(0);
+                    meter.advance(hashed(transfer));
                 }
                 Command::Fill(fill) => written.extend(&fill.target),
-                Command::Stash(_, stash) => {
-                    let Some(last_use) = stash.last_use else {
-                        continue;
-                    };
-                    *releases.entry(last_use).or_default() += stash.ranges.bytes();
-                    stashed += stash.ranges.bytes();
-                    if stashed > patch::MAX_SIZE {
-                        return Err(Error::TooMuchStashed(stashed));
-                    }
-                }
+                Command::Stash(..) => {}
             }
         }
         Ok(())
@@ -47,12 +36,12 @@ impl Update<'_> {
 
     pub(super) fn run_in_order(
         &self,
+        stashes: &mut Stashes<'_>,
         new_data: &mut NewData<'_>,
         patches: &mut Patches<'_>,
-        writer: &mut Writer<'_>,
+        writer: &mut Writer<'_, '_>,
     ) -> Result<()> {
         let size = self.device.size()?;
-        let mut stashes = BTreeMap::new();
         for command in self.list.commands() {
             match command {
                 Command::Fill(fill) => {
@@ -60,13 +49,13 @@ impl Update<'_> {
                 }
                 Command::Stash(_, stash) if stash.last_use.is_none() => {}
                 Command::Stash(index, stash) => {
-                    stashes.insert(index, io::load(&stash.ranges, io::reading(self.device))?);
+                    stashes.put(index, &stash.ranges, io::reading(self.device))?;
                 }
                 Command::Transfer(transfer) => {
                     if self.is_done(transfer, size)? {
-                        writer.advance(transfer.target.bytes());
+                        writer.meter.advance(transfer.target.bytes());
                     } else {
-                        let source = self.gather(transfer, &stashes)?;
+                        let source = self.gather(transfer, stashes)?;
                         let result = self.produce(transfer, source, &patches.fetch(transfer)?)?;
                         writer.write(&transfer.target, &result)?;
                     }
@@ -74,7 +63,7 @@ impl Update<'_> {
                         if let Origin::Stash(index) = part.origin
                             && self.list.stashes[index].last_use == Some(transfer.line)
                         {
-                            stashes.remove(&index);
+                            stashes.release(index);
                         }
                     }
                 }
@@ -83,21 +72,21 @@ impl Update<'_> {
         Ok(())
     }
 
-    fn gather(&self, transfer: &Transfer, stashes: &BTreeMap<usize, Vec<u8>>) -> Result<Vec<u8>> {
+    fn gather(&self, transfer: &Transfer, stashes: &Stashes<'_>) -> Result<Vec<u8>> {
         let mut source = memory::zeroed(transfer.source_bytes())?;
         for part in &transfer.parts {
-            let loaded;
-            let mut data = match &part.origin {
-                Origin::Stash(index) => &stashes[index][..],
+            match &part.origin {
+                Origin::Stash(index) => stashes.get(*index, &part.positions, &mut source)?,
                 Origin::Device(ranges) => {
-                    loaded = io::load(ranges, io::reading(self.device))?;
-                    &loaded[..]
+                    let mut positions = part.positions.iter().flatten();
+                    io::stream(ranges, io::reading(self.device), |data| {
+                        for (block, position) in data.chunks(BLOCK as usize).zip(&mut positions) {
+                            source[(position * BLOCK) as usize..][..block.len()]
+                                .copy_from_slice(block);
+                        }
+                        Ok(())
+                    })?;
                 }
-            };
-            for place in part.positions.iter().map(|range| in_bytes(&range)) {
-                let run;
-                (run, data) = data.split_at((place.end - place.start) as usize);
-                source[place.start as usize..place.end as usize].copy_from_slice(run);
             }
         }
         Ok(source)

@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use super::ranges::in_bytes;
 use super::{BLOCK, RangeSet};
-use crate::device::write_behind::Syncer;
+use crate::device::read_back::CheckedWriter;
 use crate::device::{self, File};
 use crate::support::digest::{Hasher, Sha1};
 use crate::support::memory;
@@ -17,6 +17,37 @@ const STEP_BLOCKS: u64 = 64;
 pub trait ReadBlocks: Fn(&mut [u8], u64) -> device::Result<()> {}
 
 impl<F: Fn(&mut [u8], u64) -> device::Result<()>> ReadBlocks for F {}
+
+/// Takes the bytes done and their total.
+pub type Progress<'a> = &'a mut dyn FnMut(u64, u64);
+
+/// Adds up the bytes done.
+pub struct Meter<'a> {
+    progress: Progress<'a>,
+    done: u64,
+    total: u64,
+}
+
+impl<'a> Meter<'a> {
+    pub fn new(progress: Progress<'a>, total: u64) -> Self {
+        Self {
+            progress,
+            done: 0,
+            total,
+        }
+    }
+
+    /// For one of several passes, each of which reports its start.
+    pub fn start(progress: Progress<'a>, total: u64) -> Self {
+        progress(0, total);
+        Self::new(progress, total)
+    }
+
+    pub fn advance(&mut self, bytes: u64) {
+        self.done += bytes;
+        (self.progress)(self.done, self.total);
+    }
+}
 
 pub fn reading(file: &File) -> impl ReadBlocks {
     |buffer: &mut [u8], first| file.read_at(buffer, first * BLOCK)
@@ -53,11 +84,21 @@ pub fn hash(ranges: &RangeSet, read: impl ReadBlocks) -> device::Result<Sha1> {
     Ok(hasher.finish())
 }
 
+pub fn checksum(ranges: &RangeSet, read: impl ReadBlocks) -> device::Result<u32> {
+    let mut hasher = crc32fast::Hasher::new();
+    stream(ranges, read, |data| {
+        hasher.update(data);
+        Ok(())
+    })?;
+    Ok(hasher.finalize())
+}
+
 /// Like [`stream`] on a device, but reads ahead on another thread.
 pub fn scan(
     device: &File,
     ranges: &RangeSet,
     resources: Resources,
+    meter: &mut Meter<'_>,
     mut take: impl FnMut(&[u8]),
 ) -> device::Result<()> {
     const PIECE_BLOCKS: u64 = 256;
@@ -80,6 +121,7 @@ pub fn scan(
         for piece in pieces {
             let (buffer, length) = piece?;
             take(&buffer[..length]);
+            meter.advance(length as u64);
             parallel::lock(&spare).push(buffer);
         }
         Ok(())
@@ -98,35 +140,27 @@ pub fn load(ranges: &RangeSet, read: impl ReadBlocks) -> super::Result<Vec<u8>> 
 }
 
 /// The partition, as an update writes it.
-pub struct Writer<'a> {
+pub struct Writer<'a, 'm> {
+    /// For reading only.
     pub device: &'a File,
-    /// The only way to sync the device, since it may hold the news of a lost write.
-    pub syncer: &'a Syncer<'a>,
+    pub output: CheckedWriter<'a>,
     /// A retry may follow a flash error, and a discard lets the flash pick other cells.
     pub discards_first: bool,
-    pub progress: &'a mut dyn FnMut(u64, u64),
-    pub done: u64,
-    pub total: u64,
+    pub meter: Meter<'m>,
 }
 
-impl Writer<'_> {
-    pub fn advance(&mut self, bytes: u64) {
-        self.done += bytes;
-        (self.progress)(self.done, self.total);
-    }
-
+impl Writer<'_, '_> {
     /// Call this before writing the blocks.
-    pub fn prepare(&self, target: &RangeSet) -> device::Result<()> {
+    pub fn prepare(&mut self, target: &RangeSet) -> device::Result<()> {
         for range in target.iter().filter(|_| self.discards_first) {
-            self.device.discard(in_bytes(&range))?;
+            self.output.discard(in_bytes(&range))?;
         }
         Ok(())
     }
 
     pub fn write_at(&mut self, data: &[u8], offset: u64) -> device::Result<()> {
-        self.device.write_at(data, offset)?;
-        self.syncer.wrote(data.len() as u64);
-        self.advance(data.len() as u64);
+        self.output.write_at(data, offset)?;
+        self.meter.advance(data.len() as u64);
         Ok(())
     }
 

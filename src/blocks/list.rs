@@ -89,6 +89,18 @@ pub struct TreeOrder {
     pub root: Vec<u8>,
 }
 
+impl TreeOrder {
+    /// A root is padded to a power of two, and lists name it with or without the padding.
+    pub(super) fn has_root(&self, root: &[u8]) -> bool {
+        let length = |root: &[u8]| {
+            root.iter()
+                .rposition(|&byte| byte != 0)
+                .map_or(0, |last| last + 1)
+        };
+        root[..length(root)] == self.root[..length(&self.root)]
+    }
+}
+
 /// Any command.
 #[derive(Clone, Copy)]
 pub enum Command<'a> {
@@ -177,6 +189,22 @@ impl TransferList {
         }
         placed.sort_unstable_by_key(|(position, _)| *position);
         placed.into_iter().map(|(_, origin)| origin).collect()
+    }
+
+    /// Every block that any transfer's source had before the update.
+    pub(super) fn all_sources(&self) -> BlockSet {
+        let mut blocks = BlockSet::default();
+        let parts = self.transfers.iter().flat_map(|transfer| &transfer.parts);
+        parts.for_each(|part| blocks.extend(self.origin(part)));
+        blocks
+    }
+
+    /// The blocks that some transfers write, chosen by their index.
+    pub(super) fn targets(&self, is_chosen: impl Fn(usize) -> bool) -> BlockSet {
+        let mut blocks = BlockSet::default();
+        let chosen = (0..self.transfers.len()).filter(|&index| is_chosen(index));
+        chosen.for_each(|index| blocks.extend(&self.transfers[index].target));
+        blocks
     }
 
     fn fill_bytes(&self, counts: impl Fn(&Content) -> bool) -> u64 {

@@ -3,51 +3,70 @@
 mod batched;
 mod error;
 mod fill;
+mod finished;
 mod hazards;
 mod holdings;
 mod in_order;
 mod io;
 pub mod list;
+mod names;
+mod notes;
+mod packaged;
 mod parse;
 mod plan;
 mod ranges;
+mod room;
+mod run;
 mod saved;
+mod stashes;
+mod stock;
+mod survey;
 mod transfer;
-
-use std::io::Read;
+mod work;
 
 pub use error::{Error, Result};
+pub use fill::NewDataSource;
 pub use hazards::first_irregular_line;
 pub use list::TransferList;
+pub use names::STATE_DIRECTORY;
+pub(crate) use packaged::{PackagedError, PackagedUpdate};
 pub use parse::ListError;
 pub use plan::Tuning;
 pub use ranges::{BadRanges, BlockSet, RangeSet, in_bytes};
-pub use saved::{STATE_DIRECTORY, forget_partition, state_bytes};
+pub use saved::{forget_partition, state_bytes};
+pub(crate) use work::Survey;
 
-use crate::device::write_behind::write_behind;
 use crate::device::{self, File, System};
 use crate::support::digest::{Hasher, Sha1};
 use crate::support::memory;
-use crate::support::parallel::{self, Resources};
+use crate::support::parallel::Resources;
 use crate::support::text::shown;
-use fill::NewData;
-use io::Writer;
+use error::Refusal;
+use io::{Meter, Progress};
 use list::Transfer;
-use saved::Originals;
+use notes::Notes;
+use run::Start;
+use work::Inquiry;
 
 pub const BLOCK: u64 = 4096;
 
 /// The hash of some blocks of a device, in the order given.
 pub fn range_sha1(device: &File, ranges: &RangeSet, resources: Resources) -> device::Result<Sha1> {
-    let mut hasher = Hasher::default();
-    io::scan(device, ranges, resources, |data| hasher.add(data))?;
-    Ok(hasher.finish())
+    range_sha1_with_progress(device, ranges, resources, &mut |_, _| {})
 }
 
-/// The new-data entry, already decoded.
-pub struct NewDataSource<'a> {
-    pub name: &'a str,
-    pub reader: &'a mut (dyn Read + Send),
+/// [`range_sha1`], which tells `progress` the bytes done and their total.
+pub(crate) fn range_sha1_with_progress(
+    device: &File,
+    ranges: &RangeSet,
+    resources: Resources,
+    progress: Progress<'_>,
+) -> device::Result<Sha1> {
+    let (mut hasher, mut meter) = (Hasher::default(), Meter::start(progress, ranges.bytes()));
+    io::scan(device, ranges, resources, &mut meter, |data| {
+        hasher.add(data)
+    })?;
+    Ok(hasher.finish())
 }
 
 /// Fills a buffer from an offset.
@@ -135,26 +154,30 @@ impl Update<'_> {
         self.check_fit(self.list.target_size(), self.device.size()?)
     }
 
+    fn refusal(&self, reason: Refusal) -> Error {
+        reason.about(self.partition)
+    }
+
+    /// Checks that the list has what verifying goes by.
+    pub(crate) fn check_has_hashes(&self) -> Result<()> {
+        if self.list.version < 3 && !self.list.transfers.is_empty() {
+            return Err(Error::NoHashes(self.list.version));
+        }
+        Ok(())
+    }
+
     /// Succeeds if the partition is untouched, half updated or finished. Writes nothing.
     ///
     /// Returns the bytes of cache that the update will ask for, which is 0 once it has begun.
     pub fn verify(&self) -> Result<u64> {
-        if self.list.version < 3 && !self.list.transfers.is_empty() {
-            return Err(Error::NoHashes(self.list.version));
-        }
-        let originals = self.originals()?;
-        let is_pending = self.survey(&originals)?.unwrap_or_default();
-        let is_to_begin = is_pending.contains(&true) && !originals.holds_blocks();
-        Ok(if is_to_begin { self.cache_bytes() } else { 0 })
-    }
-
-    fn originals(&self) -> Result<Originals<'_>> {
-        Ok(Originals::load(
-            self.system,
-            self.device,
-            self.partition,
-            self.list,
-        )?)
+        self.check_has_hashes()?;
+        let survey = self.survey(Inquiry {
+            is_retry: false,
+            stash_names: &[],
+            new_data: None,
+            progress: &mut |_, _| {},
+        })?;
+        Ok(self.cache_demanded(&survey.work))
     }
 
     /// Brings the partition to the list's result from wherever an earlier run left it, and syncs it.
@@ -168,81 +191,26 @@ impl Update<'_> {
         progress: &mut dyn FnMut(u64, u64),
     ) -> Result<()> {
         self.check_target_fits()?;
-        // If the largest transfer cannot have its memory, that is best found before the first write.
-        let largest = self.list.transfers.iter().map(Transfer::memory_bytes).max();
-        std::hint::black_box(memory::reserve(largest.unwrap_or(0))?);
-        let (device, total) = (self.device, self.list.written_bytes());
-        // An incremental is still reading what the page cache holds.
-        let is_full = self.list.transfers.is_empty();
-        let sync = || {
-            if is_full {
-                device.sync_and_release()
-            } else {
-                device.sync()
-            }
-        };
-        write_behind(self.resources, total, &sync, |syncer| {
-            let mut writer = Writer {
-                device,
-                syncer,
-                discards_first: is_retry,
-                progress,
-                done: 0,
-                total,
-            };
-            self.write(new_data, patches, &mut writer)?;
-            Ok::<_, Error>(syncer.sync()?)
+        // With this note, a survey that reads the new data leaves nothing to write.
+        let is_noted = !self.list_is_whole_image()
+            && Notes::load(self.system, self.partition, self.list)?
+                .finished()
+                .is_some();
+        let survey = self.survey(Inquiry {
+            is_retry,
+            stash_names: &[],
+            new_data: is_noted.then_some(NewDataSource {
+                name: new_data.name,
+                reader: &mut *new_data.reader,
+            }),
+            progress: &mut |_, _| {},
         })?;
-        // The update is whole without this note, and a list may need no cache.
-        if !is_full && let Err(error) = saved::note_finished(self.system, self.partition, self.list)
-        {
-            log::warn!("{error}");
-        }
+        let start = Start {
+            survey: &survey,
+            stash_names: &[],
+            follows_another: false,
+        };
+        self.note_finished(self.write(start, new_data, patches, progress)?);
         Ok(())
-    }
-
-    fn write(
-        &self,
-        new_data: NewDataSource<'_>,
-        mut patches: Patches<'_>,
-        writer: &mut Writer<'_>,
-    ) -> Result<()> {
-        let has_transfers = !self.list.transfers.is_empty();
-        let is_resumable =
-            !has_transfers || (self.list.version >= 3 && first_irregular_line(self.list).is_none());
-        let mut transferred = BlockSet::default();
-        if !is_resumable {
-            log::warn!("this transfer list cannot be resumed after an interruption");
-            self.check_in_order()?;
-        } else if has_transfers {
-            // Transfers go first: once they are durable, no other write can endanger anything.
-            let originals = self.originals()?;
-            let Some(is_pending) = self.survey(&originals)? else {
-                return Ok(());
-            };
-            let batches = self.prepare(&originals, &is_pending)?;
-            self.run_batches(&batches, &originals, &mut patches, writer)?;
-            self.list
-                .transfers
-                .iter()
-                .for_each(|transfer| transferred.extend(&transfer.target));
-        }
-        let (NewDataSource { name, reader }, needed) = (new_data, self.list.new_bytes());
-        parallel::read_ahead(self.resources, reader, needed, |next_piece| {
-            let mut new_data = NewData {
-                name,
-                needed,
-                next_piece,
-                piece: Vec::new(),
-                used: (0, 0),
-            };
-            if !is_resumable {
-                return self.run_in_order(&mut new_data, &mut patches, writer);
-            }
-            let mut fills = self.list.fills.iter();
-            fills.try_for_each(|fill| {
-                fill::run(fill, &transferred, &mut new_data, writer, self.resources)
-            })
-        })
     }
 }

@@ -26,6 +26,13 @@ impl TransferList {
 
     /// Parses a list as it was saved: see [`text::clean`].
     pub fn parse(saved: &[u8]) -> std::result::Result<Self, ListError> {
+        Self::parse_with_names(saved).map(|(list, _)| list)
+    }
+
+    /// Also gives each stash's name, if that is a hash.
+    pub(super) fn parse_with_names(
+        saved: &[u8],
+    ) -> std::result::Result<(Self, Vec<Option<Sha1>>), ListError> {
         let text = text::clean(saved);
         let text = text.trim_ascii_end();
         let mut lines = text.split(|&byte| byte == b'\n');
@@ -58,13 +65,14 @@ impl TransferList {
                 id: Sha1::of(text),
             },
             live_stashes: BTreeMap::new(),
+            stash_names: Vec::new(),
             ranges: 0,
         };
         for (text, line) in lines.zip(first_line..) {
             let parsed = parser.command(line, &mut Words(&mut text::words(text)));
             parsed.map_err(|problem| ListError { line, problem })?;
         }
-        parser.list.with_total(total)
+        Ok((parser.list.with_total(total)?, parser.stash_names))
     }
 
     /// Generators disagree on what the total counts, but none counts more than the commands name.
@@ -107,6 +115,7 @@ impl<'a> Words<'_, 'a> {
 struct Parser<'a> {
     list: TransferList,
     live_stashes: BTreeMap<&'a [u8], usize>,
+    stash_names: Vec<Option<Sha1>>,
     ranges: usize,
 }
 
@@ -196,6 +205,7 @@ impl<'a> Parser<'a> {
         // From version 3 the name is a hash, so a repeat holds the same data. Before, it is a slot.
         if self.list.version < 3 || !self.live_stashes.contains_key(name) {
             self.live_stashes.insert(name, self.list.stashes.len());
+            self.stash_names.push(Sha1::parse(name));
             self.list.stashes.push(Stash {
                 line,
                 ranges,

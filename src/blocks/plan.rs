@@ -48,6 +48,9 @@ pub struct Planner<'a> {
     /// Blocks of cache beyond the least that the list needs. Packed files use only these, so that
     /// whatever a cut leaves behind, a rerun can finish one transfer at a time.
     pub spare_blocks: u64,
+    /// False if a power cut empties the cache. Then a save protects nothing, so only those are made
+    /// that the list itself asks for, and each is needed for as short a time as its order allows.
+    pub saves_last: bool,
     pub tuning: Tuning,
 }
 
@@ -86,7 +89,8 @@ impl Planner<'_> {
         let is_first = draft.wave_of.is_empty();
         if !is_first
             && (draft.written_blocks >= self.tuning.batch_blocks
-                || draft.patch_bytes >= BATCH_PATCH_BYTES)
+                || draft.patch_bytes >= BATCH_PATCH_BYTES
+                || (!self.saves_last && self.held.saves().next().is_some()))
         {
             return false;
         }
@@ -102,7 +106,8 @@ impl Planner<'_> {
         // Splitting by lifetime can cut each hazard's range in two, and makes up to two headers.
         let ranges = draft.packed_ranges + 2 * to_save.len() as u64;
         let needed = (draft.packed.len() + blocks.len()) as u64 + Save::header_blocks(ranges) + 1;
-        if to_save.is_empty() || self.held.packed_blocks() + needed <= self.spare_blocks {
+        let may_pack = self.saves_last && self.held.packed_blocks() + needed <= self.spare_blocks;
+        if to_save.is_empty() || may_pack {
             draft.packed.extend(blocks);
             draft.packed_ranges = ranges;
         } else if is_first {

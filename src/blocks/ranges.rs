@@ -162,6 +162,10 @@ impl BlockSet {
         clipped.filter(|part| !part.is_empty())
     }
 
+    pub(super) fn contains(&self, block: u64) -> bool {
+        self.within(block..block + 1).next().is_some()
+    }
+
     pub fn overlaps(&self, set: &RangeSet) -> bool {
         set.iter().any(|range| self.within(range).next().is_some())
     }

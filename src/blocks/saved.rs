@@ -4,87 +4,24 @@ use std::path::{Path, PathBuf};
 use std::sync::{PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard};
 
 use super::holdings::{Holdings, Layout, Save};
-use super::io;
-use super::{BLOCK, RangeSet, TransferList};
+use super::names::{self, Files, PREFIX, STATE_DIRECTORY, files_named, partition_prefix};
+use super::notes::Note;
+use super::{BLOCK, RangeSet, TransferList, io, stock};
 use crate::device::write_behind::write_behind;
 use crate::device::{Access, Context, File, Result, System, parent_of};
 use crate::support::digest::Sha1;
 use crate::support::parallel::Resources;
 
-/// Android empties this directory at the next normal boot.
-pub const STATE_DIRECTORY: &str = "/cache/recovery";
-/// The format's version is part of every name.
-const PREFIX: &str = "blocks-v1.";
-const FINISHED: &str = "done";
-
-fn short(hash: Sha1) -> String {
-    hex::encode(&hash.0[..8])
-}
-
-fn partition_prefix(partition: &[u8]) -> String {
-    format!("{PREFIX}{}.", short(Sha1::of(partition)))
-}
-
-fn update_prefix(partition: &[u8], list: &TransferList) -> String {
-    format!("{}{}.", partition_prefix(partition), short(list.id))
-}
-
-/// Makes the directory, and all that a killed run left in it, durable.
-pub fn prepare_directory(system: &dyn System) -> Result<()> {
-    let directory = Path::new(STATE_DIRECTORY);
-    system.make_directories(directory)?;
-    system.sync_parent(directory)?;
-    sync_directory(system)
-}
-
-fn sync_directory(system: &dyn System) -> Result<()> {
-    let directory = Path::new(STATE_DIRECTORY);
-    system.sync_directory(directory).context("sync", directory)
-}
-
-/// Leaves the empty file that says that this update was finished.
-pub fn note_finished(system: &dyn System, partition: &[u8], list: &TransferList) -> Result<()> {
-    let directory = Path::new(STATE_DIRECTORY);
-    system.make_directories(directory)?;
-    system.open(
-        directory.join(update_prefix(partition, list) + FINISHED),
-        Access::Create,
-    )?;
-    prepare_directory(system)
-}
-
-/// The state files whose names start with `prefix`, and the room that each takes.
-fn files_named(system: &dyn System, prefix: &str) -> Result<Vec<(PathBuf, u64)>> {
-    let directory = Path::new(STATE_DIRECTORY);
-    let names = match system.list(directory).context("list", directory) {
-        Err(error) if error.is_eio() => return Err(error),
-        listed => listed.unwrap_or_default(),
-    };
-    let ours = names
-        .iter()
-        .filter(|name| name.as_encoded_bytes().starts_with(prefix.as_bytes()));
-    ours.map(|name| {
-        let path = directory.join(name);
-        let size = system.metadata(&path).context("find", &path)?.room();
-        Ok((path, size))
-    })
-    .collect()
-}
-
-/// The bytes of cache that resume state takes, for all partitions.
+/// The bytes of cache that resume state takes, ours and stock's, for all partitions.
 pub fn state_bytes(system: &dyn System) -> Result<u64> {
-    Ok(files_named(system, PREFIX)?
-        .iter()
-        .map(|(_, size)| size)
-        .sum())
+    let stock_files = stock::files(system, &stock::all_folders(system)?)?;
+    Ok(names::room_of(&files_named(system, PREFIX)?) + names::room_of(&stock_files))
 }
 
 /// Deletes whatever resume state a partition has, from any list.
 pub fn forget_partition(system: &dyn System, partition: &[u8]) -> Result<()> {
-    let files = files_named(system, &partition_prefix(partition))?;
-    files
-        .iter()
-        .try_for_each(|(path, _)| system.remove_if_present(path).map(drop))
+    names::remove_all(system, &files_named(system, &partition_prefix(partition))?)?;
+    stock::forget(system, partition)
 }
 
 /// The partition as it was before the update: the device, under the blocks that the cache holds.
@@ -94,11 +31,11 @@ pub struct Originals<'a> {
     /// Names the partition and the list.
     prefix: String,
     held: RwLock<Holdings<PathBuf>>,
-    /// This update's files that hold no usable blocks.
-    pub rubbish: Vec<(PathBuf, u64)>,
+    /// This update's files, and stock's for this partition, that hold no usable blocks.
+    pub rubbish: Files,
     /// This partition's files from other lists.
-    pub foreign: Vec<(PathBuf, u64)>,
-    pub was_finished: bool,
+    pub foreign: Files,
+    has_stock_folder: bool,
 }
 
 impl<'a> Originals<'a> {
@@ -109,18 +46,23 @@ impl<'a> Originals<'a> {
         partition: &[u8],
         list: &TransferList,
     ) -> Result<Self> {
-        let (prefix, mut was_finished) = (update_prefix(partition, list), false);
-        let (mut held, mut rubbish, mut foreign) = (Holdings::default(), Vec::new(), Vec::new());
+        let (prefix, folders) = (
+            names::update_prefix(partition, list),
+            stock::folders(system, partition)?,
+        );
+        let (mut held, mut foreign) = (Holdings::default(), Vec::new());
+        let mut rubbish = stock::files(system, &folders)?;
         for (path, size) in files_named(system, &partition_prefix(partition))? {
-            let name = path.file_name().unwrap_or_default().to_string_lossy();
-            let Some(fields) = name.strip_prefix(&prefix) else {
-                foreign.push((path, size));
-                continue;
-            };
-            was_finished |= fields == FINISHED;
-            match read_save(&system.open(&path, Access::Read)?, fields, list)? {
-                Some(save) => held.add(save, path),
-                None => rubbish.push((path, size)),
+            let name = names::name_of(&path);
+            match name.strip_prefix(&prefix) {
+                _ if Note::parse(name).is_some() => {}
+                None => foreign.push((path, size)),
+                Some(fields) => {
+                    match read_save(&system.open(&path, Access::Read)?, fields, list)? {
+                        Some(save) => held.add(save, path),
+                        None => rubbish.push((path, size)),
+                    }
+                }
             }
         }
         Ok(Self {
@@ -130,8 +72,71 @@ impl<'a> Originals<'a> {
             held: RwLock::new(held),
             rubbish,
             foreign,
-            was_finished,
+            has_stock_folder: !folders.is_empty(),
         })
+    }
+
+    /// Counts as rubbish the files whose blocks are still on the device, or are back after a restore.
+    /// They would take the room that earlier transfers need. The device must be synced.
+    pub fn drop_needless(&mut self) -> Result<()> {
+        let (size, held) = (self.device.size()?, std::mem::take(&mut *self.held_mut()));
+        for (save, path) in held.into_saves() {
+            let file = self.system.open(&path, Access::Read)?;
+            let slots = RangeSet::from_iter(std::iter::once(save.data_start()..save.file_blocks()));
+            if save.ranges.end() <= size / BLOCK
+                && io::hash(&save.ranges, io::reading(self.device))?
+                    == io::hash(&slots, io::reading(&file))?
+            {
+                self.rubbish.push((path, save.file_blocks() * BLOCK));
+            } else {
+                self.held_mut().add(save, path);
+            }
+        }
+        Ok(())
+    }
+
+    /// Takes up those of stock's files that the pending transfers need, if they have their hashes.
+    pub fn adopt_stock(
+        &mut self,
+        list: &TransferList,
+        stash_names: &[Option<Sha1>],
+        is_pending: &[bool],
+    ) -> Result<()> {
+        // Stock keeps to the order of the lines.
+        let first_pending = is_pending.iter().position(|&is_pending| is_pending);
+        let Some(transfer) = first_pending.filter(|_| self.has_stock_folder) else {
+            return Ok(());
+        };
+        let mut wanted = stock::saves_at(list, stash_names, transfer);
+        for (path, size) in std::mem::take(&mut self.rubbish) {
+            let mut saves = Vec::new();
+            if let Some(hash) = stock::hash_in_name(&path).filter(|hash| wanted.contains_key(hash))
+            {
+                let file = self.system.open(&path, Access::Read)?;
+                if file.size()? == size && io::hash(&whole(size), io::reading(&file))? == hash {
+                    saves = wanted.remove(&hash).unwrap_or_default();
+                    saves.retain(|save| save.ranges.bytes() == size);
+                }
+            }
+            if saves.is_empty() {
+                self.rubbish.push((path.clone(), size));
+            }
+            saves
+                .into_iter()
+                .for_each(|save| self.held_mut().add(save, path.clone()));
+        }
+        Ok(())
+    }
+
+    /// Whether the cache shows that an updater was at work on the partition.
+    pub fn shows_a_beginning(&self) -> bool {
+        self.has_stock_folder || self.holds_blocks()
+    }
+
+    /// Deletes all of this update's blocks.
+    pub fn release_all(&self) -> Result<()> {
+        names::remove_all(self.system, &self.rubbish)?;
+        self.expire_before(usize::MAX)
     }
 
     pub fn held(&self) -> RwLockReadGuard<'_, Holdings<PathBuf>> {
@@ -190,7 +195,7 @@ impl<'a> Originals<'a> {
         if saves.is_empty() {
             Ok(())
         } else {
-            sync_directory(self.system)
+            names::sync_directory(self.system)
         }
     }
 
@@ -265,15 +270,12 @@ fn read_save(file: &File, fields: &str, list: &TransferList) -> Result<Option<Sa
     let Some(save) = save.filter(|save| save.file_blocks().checked_mul(BLOCK) == Some(size)) else {
         return Ok(None);
     };
-    let (whole, mut found): (RangeSet, _) = (
-        std::iter::once(0..size / BLOCK).collect(),
-        crc32fast::Hasher::new(),
-    );
-    io::stream(&whole, io::reading(file), |data| {
-        found.update(data);
-        Ok(())
-    })?;
-    Ok((found.finalize() == checksum).then_some(save))
+    Ok((io::checksum(&whole(size), io::reading(file))? == checksum).then_some(save))
+}
+
+/// The blocks of a file of this size.
+fn whole(size: u64) -> RangeSet {
+    std::iter::once(0..size / BLOCK).collect()
 }
 
 fn ranges_of_line(list: &TransferList, line: usize) -> Option<RangeSet> {

@@ -1,18 +1,18 @@
 //! Block updates.
 
-use std::io;
 use std::path::{Path, PathBuf};
 
 use super::effects::{Arguments, BlockUpdate, Effect};
 use super::table::Table;
 use super::{Builtin, Form, OnFailure};
-use crate::blocks::{self, BLOCK, NewDataSource, Patches, RangeSet, TransferList, Update};
+use crate::android::cache;
+use crate::blocks::{
+    self, BLOCK, PackagedError, PackagedUpdate, RangeSet, Survey, TransferList, Update,
+};
 use crate::device::{self, Access, File, Kind};
 use crate::images;
-use crate::package::Entry;
 use crate::recovery::Cause;
 use crate::session::{Call, Failure, Outcome, Session, Stop, Value, resume_state_bytes};
-use crate::support::compression;
 use crate::support::text::{as_path, shown, shown_path};
 
 const ARGUMENTS: &str = "device, transfer_list, new_data_entry, patch_entry";
@@ -24,7 +24,7 @@ pub const FAMILY: Table = Table {
             name: "block_image_update",
             forms: &[Form::since(50, ARGUMENTS)],
             summary: "Applies a transfer list of version 1 to 4 to a block device or an image file, and gives `\"t\"`. New data named `.br` or `.xz` is decoded. From version 3 it [resumes after a power cut](power-cuts.md).",
-            differences: "checks the whole list, the sizes, the CRCs, the sources and the cache before the first write, and each result before it is written. Resumes without `retry`. A full update needs no cache. A list whose total is 0 still runs if it has blocks to write.",
+            differences: "checks the whole list, the sizes, the CRCs, the sources and the cache before the first write, and each result before it is written. Reads back what it wrote. Resumes without `retry`, and leaves a finished partition alone. A full update needs no cache. A list whose total is 0 still runs if it has blocks to write. A wrong number of arguments aborts.",
             on_failure: OnFailure::False,
             run: update,
         }
@@ -33,7 +33,7 @@ pub const FAMILY: Table = Table {
             name: "block_image_verify",
             forms: &[Form::since(51, ARGUMENTS)],
             summary: "Gives `\"t\"` if the partition is untouched, half updated or finished. Writes nothing.",
-            differences: "also checks the sizes and the CRCs.",
+            differences: "also checks the sizes, the CRCs, the memory and the cache. A wrong number of arguments aborts.",
             on_failure: OnFailure::False,
             run: verify,
         }
@@ -79,12 +79,20 @@ fn device_failure(error: device::Error) -> Failure {
         "open" | "create" => Cause::Open,
         "read" => Cause::Read,
         "sync" => Cause::Sync,
+        // Nothing failed: the partition's state was refused.
+        "update" => return error.into(),
         _ => Cause::Write,
     };
     Failure::from(error).because(cause)
 }
 
-fn failure(error: blocks::Error) -> Failure {
+/// A block update's error, with the cause that recovery records.
+pub(crate) fn failure(error: impl Into<PackagedError>) -> Failure {
+    let error = match error.into() {
+        PackagedError::List(error) => return error.into(),
+        PackagedError::Package(error) => return error.into(),
+        PackagedError::Update(error) => error,
+    };
     let cause = match error {
         blocks::Error::Device(error) => return device_failure(error),
         blocks::Error::Patch { .. } | blocks::Error::WrongResult { .. } => Cause::Patch,
@@ -100,33 +108,31 @@ struct Request<'s> {
     path: PathBuf,
     /// The partition's logical name, or else its path.
     partition: Vec<u8>,
-    list: TransferList,
-    new_data: &'s Entry,
-    patches: &'s Entry,
+    packaged: PackagedUpdate<'s>,
+    /// What the plan found for this call.
+    foreseen: Option<Survey>,
 }
 
 impl<'s> Request<'s> {
     fn read(call: &mut Call<'_, 's>) -> Result<Self, Stop> {
-        let name = call.text(0)?;
-        let list = call.loaded_blob(1, TransferList::MAX_SIZE)?;
+        let (name, list) = (call.text(0)?, call.value(1)?);
         let (new_name, patch_name) = (call.text(2)?, call.text(3)?);
-        let (package, path) = (call.session.package, as_path(&name).to_owned());
-        let list = TransferList::parse(&list)?;
-        let (new_data, patches) = (package.entry(&new_name)?, package.entry(&patch_name)?);
-        list.check_patches(&shown(patch_name), patches.size)?;
-        if !compression::is_encoded(&new_name) {
-            list.check_new_data(&shown(new_name), new_data.size)?;
-        }
-        let partition = call
-            .session
-            .logical_name(&path)
-            .map_or(name, <[u8]>::to_vec);
+        let Value::Blob(list) = list else {
+            let problem =
+                "the transfer list should be a blob, as from package_extract_file, not a string";
+            return Err(Failure::new(problem).because(Cause::Arguments).into());
+        };
+        let list = call.load(call.present(list)?, TransferList::MAX_SIZE)?;
+        let packaged = PackagedUpdate::parse(call.session.package, &list, &new_name, &patch_name);
+        let (path, place) = (as_path(&name).to_owned(), call.span().start);
         Ok(Self {
+            partition: call
+                .session
+                .logical_name(&path)
+                .map_or(name, <[u8]>::to_vec),
             path,
-            partition,
-            list,
-            new_data,
-            patches,
+            packaged: packaged.map_err(failure)?,
+            foreseen: call.session.notes.surveys.remove(&place),
         })
     }
 
@@ -136,95 +142,77 @@ impl<'s> Request<'s> {
             && !images::is_device_path(session.system, &self.path)
     }
 
-    fn check_entries(&self, session: &Session<'_>) -> Result<(), Failure> {
-        session.package.check_before_writing(self.patches)?;
-        Ok(session.package.check_before_writing(self.new_data)?)
-    }
-
     fn on<'a>(&'a self, session: &Session<'s>, device: &'a File) -> Update<'a> {
         let (resources, tuning) = (session.options.resources, session.options.tuning);
         Update {
             system: session.system,
             device,
             partition: &self.partition,
-            list: &self.list,
+            list: &self.packaged.list,
             resources,
             tuning,
         }
     }
 
-    fn apply(
-        &self,
-        session: &mut Session<'s>,
-        device: &File,
-    ) -> Result<blocks::Result<()>, Failure> {
-        let (package, is_retry) = (session.package, session.options.is_retry);
-        let mut patch_reader = package.positioned_reader(self.patches)?;
-        let read_at = &mut |buffer: &mut [u8], offset| {
-            patch_reader
-                .read_at(buffer, offset)
-                .map_err(io::Error::other)
-        };
-        let mut encoded = package.reader(self.new_data)?;
-        let mut decoded = compression::by_name(&self.new_data.name, &mut encoded);
-        let applied = self.on(session, device).apply(
-            NewDataSource {
-                name: &shown(&self.new_data.name),
-                reader: &mut decoded,
-            },
-            Patches {
-                name: &shown(&self.patches.name),
-                read_at,
-            },
-            is_retry,
-            &mut |done, total| session.pipe.report_progress(done, total),
-        );
-        drop(decoded);
-        if applied.is_ok() {
-            // An entry that was too large for a pass of its own has its CRC checked only now.
-            encoded.finish()?;
+    fn survey(&self, session: &mut Session<'_>, update: &Update<'_>) -> Result<Survey, Failure> {
+        if let Some(survey) = &self.foreseen {
+            return Ok(survey.clone());
         }
-        Ok(applied)
+        let (is_retry, progress) = (session.options.is_retry, &mut session.pipe.checking());
+        self.packaged
+            .survey(update, is_retry, progress)
+            .map_err(failure)
     }
 }
 
 fn verify(call: &mut Call<'_, '_>) -> Outcome {
     let request = Request::read(call)?;
-    let session = &*call.session;
+    let session = &mut *call.session;
     let device = session.system.open(&request.path, Access::Read)?;
     let update = request.on(session, &device);
     // A logical partition is verified before the script makes it grow.
     if session.logical_name(&request.path).is_none() && !request.is_image_file(session) {
         update.check_target_fits()?;
     }
-    request.check_entries(session)?;
+    request.packaged.check_entries().map_err(failure)?;
+    update.check_has_hashes()?;
+    let survey = request.survey(session, &update)?;
     // Found only by the update, a small cache would stop it after earlier partitions are written.
-    let needed = update.verify().map_err(failure)?;
-    let room = images::check_room(session.system, needed, resume_state_bytes(session.system)?);
-    room.map_err(|error| Failure::from(error).because(Cause::Stash))?;
+    let held = resume_state_bytes(session.system)?;
+    update.check_start(&survey, held).map_err(failure)?;
     Ok(Value::truth(true))
 }
 
 fn update(call: &mut Call<'_, '_>) -> Outcome {
     let request = Request::read(call)?;
-    let session = &mut *call.session;
+    let (session, packaged) = (&mut *call.session, &request.packaged);
     let device = session.system.open(&request.path, Access::Update)?;
-    if request.list.transfers.is_empty() && request.list.fills.is_empty() {
+    if packaged.is_empty() {
         return Ok(Value::truth(true));
     }
-    request.check_entries(session)?;
-    let size = request.list.target_size();
+    packaged.check_entries().map_err(failure)?;
+    let size = packaged.list.target_size();
     if request.is_image_file(session) && device.size()? < size {
         device.zero(size - 1..size).map_err(device_failure)?;
     }
-    let mut applied = request.apply(session, &device)?;
-    if let Err(blocks::Error::NoRoom { needed, .. }) = applied {
-        // This partition is where the earlier run stopped, so no later image needs the saved copy.
+    let update = request.on(session, &device);
+    update.check_target_fits().map_err(failure)?;
+    let survey = request.survey(session, &update)?;
+    if survey.relies_on_cache() {
+        // An earlier run came no further than this partition, so no later image needs the saved copy.
         session.notes.release_saved_copy(session.system)?;
-        if images::make_room(session.system, needed, 0).is_ok() {
-            applied = request.apply(session, &device)?;
-        }
+        warn_if_cache_is_in_memory(session);
     }
+    let follows_another = session
+        .notes
+        .updated_partitions
+        .contains(&request.partition);
+    let applied = packaged.apply(
+        &update,
+        &survey,
+        follows_another,
+        &mut session.pipe.finishing(),
+    );
     applied.map_err(failure)?;
     let name = shown_path(
         request
@@ -232,14 +220,14 @@ fn update(call: &mut Call<'_, '_>) -> Outcome {
             .file_name()
             .map_or(request.path.as_path(), Path::new),
     );
-    let stashes = request
+    let stashes = packaged
         .list
         .stashes
         .iter()
         .map(|stash| stash.ranges.bytes());
     session.pipe.record(
         &format!("bytes_written_{name}"),
-        request.list.written_bytes(),
+        packaged.list.written_bytes(),
     );
     session
         .pipe
@@ -248,10 +236,19 @@ fn update(call: &mut Call<'_, '_>) -> Outcome {
     Ok(Value::truth(true))
 }
 
+fn warn_if_cache_is_in_memory(session: &mut Session<'_>) {
+    if !session.notes.has_warned_of_cache && cache::is_in_memory(session.system) {
+        session.notes.has_warned_of_cache = true;
+        session.pipe.print(
+            "Warning: /cache is in RAM. After a power cut, this update may need a full package.",
+        );
+    }
+}
+
 fn range_sha1(call: &mut Call<'_, '_>) -> Outcome {
     let [name, ranges] = call.texts()?;
     let ranges = RangeSet::parse(&ranges).map_err(|error| call.bad_argument(error))?;
-    let (session, path) = (&*call.session, as_path(&name));
+    let (session, path) = (&mut *call.session, as_path(&name));
     let device = session
         .system
         .open(path, Access::Read)
@@ -271,9 +268,9 @@ fn range_sha1(call: &mut Call<'_, '_>) -> Outcome {
         }
         .into());
     }
-    let hash =
-        blocks::range_sha1(&device, &ranges, session.options.resources).map_err(device_failure)?;
-    Ok(Value::text(hash.to_string()))
+    let (resources, progress) = (session.options.resources, &mut session.pipe.checking());
+    let hash = blocks::range_sha1_with_progress(&device, &ranges, resources, progress);
+    Ok(Value::text(hash.map_err(device_failure)?.to_string()))
 }
 
 fn check_first_block(call: &mut Call<'_, '_>) -> Outcome {

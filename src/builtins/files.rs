@@ -139,7 +139,15 @@ fn write_value(call: &mut Call<'_, '_>) -> Outcome {
         return Ok(Value::truth(true));
     }
     let output = Output::open(system, &path, value.len() as u64, || Ok(()))?;
-    output.file.write_at(&value, 0)?;
+    if output.is_partition {
+        output.write(
+            &mut &value[..],
+            value.len() as u64,
+            call.session.options.resources,
+        )?;
+    } else {
+        output.file.write_at(&value, 0)?;
+    }
     if output.is_new {
         call.session.label(&path);
     }

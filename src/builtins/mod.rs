@@ -22,7 +22,7 @@ mod vendor;
 
 use std::collections::BTreeMap;
 
-pub(crate) use dynamic_partitions::{EMPTY_SUPER_LIMIT, failure as super_failure};
+pub(crate) use dynamic_partitions::{EMPTY_SUPER_LIMIT, failure as super_failure, later_lists};
 pub use reference::reference_page;
 pub use table::{Builtin, Era, Family, Form};
 pub(crate) use vendor::check_names;

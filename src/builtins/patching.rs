@@ -77,7 +77,7 @@ pub const FAMILY: Table = Table {
         Builtin {
             name: "apply_patch_space",
             forms: &[Form::always("bytes")],
-            summary: "Gives `\"t\"` if the cache has this much room, and always on a `retry`. To make room it deletes unopened files directly in `/cache` and `/cache/recovery/otatest`.",
+            summary: "Gives `\"t\"` if the cache has this much room, and always on a `retry`. To make room it deletes unopened files directly in `/cache` and `/cache/recovery/otatest`, and then recovery's logs, oldest first.",
             differences: "resume state counts as room, and nothing is deleted unless that makes enough.",
             on_failure: OnFailure::False,
             run: apply_patch_space,

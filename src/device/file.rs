@@ -26,6 +26,12 @@ pub trait Storage: Send + Sync {
         Ok(())
     }
 
+    /// For a partition, opened at `path`: a view whose reads come from the medium. Offsets, lengths
+    /// and buffers must be aligned to 4096 bytes, but for the length of the device's last piece.
+    fn uncached(&self, _path: &Path) -> Option<Box<dyn Storage>> {
+        None
+    }
+
     /// The smallest write that a block device takes without a penalty, if it states one.
     fn minimum_io_size(&self) -> Option<u32> {
         None
@@ -116,6 +122,11 @@ impl File {
     pub fn forget_cached(&self) -> Result<()> {
         let forgotten = self.storage.forget_cached();
         forgotten.context("drop the cached copy of", &self.path)
+    }
+
+    /// See [`Storage::uncached`].
+    pub(super) fn uncached(&self) -> Option<File> {
+        Some(Self::new(&self.path, self.storage.uncached(&self.path)?))
     }
 
     /// See [`Storage::minimum_io_size`].

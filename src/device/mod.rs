@@ -8,6 +8,7 @@ mod file;
 mod linux;
 mod machine;
 mod paths;
+pub(crate) mod read_back;
 mod resources;
 pub mod write_behind;
 

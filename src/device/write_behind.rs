@@ -28,6 +28,13 @@ impl Syncer<'_> {
         }
     }
 
+    /// Whether the next [`Self::sync`] is sure to fail. It does not wait for a sync under way.
+    pub(crate) fn has_failed(&self) -> bool {
+        self.failure
+            .try_lock()
+            .is_ok_and(|failure| failure.is_some())
+    }
+
     /// Makes everything written so far durable.
     pub fn sync(&self) -> Result<()> {
         let mut failure = lock(self.failure);

@@ -7,7 +7,7 @@ use std::path::Path;
 use super::location::capacity;
 use super::{Error, Location, Result, flash};
 use crate::android::partition_names::window_at;
-use crate::device::write_behind::{Syncer, write_behind};
+use crate::device::read_back::{Cached, CheckedWriter, write_checked};
 use crate::device::{Access, Context, File, Kind, System, parent_of};
 use crate::support::digest::{Hasher, Sha1};
 use crate::support::parallel::{self, Resources};
@@ -124,13 +124,23 @@ impl<'a> Output<'a> {
     }
 
     /// Writes `size` bytes from the start, leaving the last sync to the caller. A failure leaves no half of a new file.
+    ///
+    /// A partition is read back from its medium.
     pub fn write(
         &self,
         input: &mut (dyn Read + Send),
         size: u64,
         resources: Resources,
     ) -> Result<()> {
-        let copy = |syncer: &Syncer<'_>| {
+        match self.backing {
+            Some(_) => self.write_and_compare(shown_path(self.file.path()), input, size, resources),
+            None => self.copy(input, size, resources).map(drop),
+        }
+    }
+
+    /// Returns whether what it wrote has been read back.
+    fn copy(&self, input: &mut (dyn Read + Send), size: u64, resources: Resources) -> Result<bool> {
+        let copy = |mut output: CheckedWriter<'_>| {
             parallel::read_ahead(resources, input, size, |next_piece| {
                 let (mut piece, mut offset) = (Vec::new(), 0);
                 while offset < size {
@@ -138,15 +148,50 @@ impl<'a> Output<'a> {
                     if piece.is_empty() {
                         return Err(Error::Input(io::ErrorKind::UnexpectedEof.into()));
                     }
-                    self.file.write_at(&piece, offset)?;
-                    syncer.wrote(piece.len() as u64);
+                    output.write_at(&piece, offset)?;
                     offset += piece.len() as u64;
                 }
-                Ok(())
+                Ok(output.reads_back())
             })
         };
-        let written = write_behind(resources, size, &|| self.file.sync_and_release(), copy);
+        let written = write_checked(&self.file, resources, size, Cached::Release, copy);
         written.map_err(|error| self.clean_up(error, size))
+    }
+
+    /// Syncs too. What cannot be read back behind the writing, such as a character device, is read afterwards.
+    fn write_and_compare(
+        &self,
+        name: String,
+        input: &mut (dyn Read + Send),
+        size: u64,
+        resources: Resources,
+    ) -> Result<()> {
+        let mut input = Hashing {
+            input: input.take(size),
+            hasher: Hasher::default(),
+        };
+        let loss = match self.copy(&mut input, size, resources) {
+            Ok(true) => return Ok(()),
+            Ok(false) => None,
+            Err(Error::Device(error)) if error.is_dropped_write() => Some(error),
+            Err(error) => return Err(error),
+        };
+        // The error names the whole image's hash, though a loss ends the writing early.
+        io::copy(&mut input, &mut io::sink()).map_err(Error::Input)?;
+        self.sync()?;
+        self.backing
+            .as_ref()
+            .unwrap_or(&self.file)
+            .forget_cached()?;
+        let (expected, found) = (input.hasher.finish(), hash_start(&self.file, size)?);
+        if found != expected {
+            return Err(Error::ReadBack {
+                name,
+                expected,
+                found,
+            });
+        }
+        loss.map_or(Ok(()), |error| Err(error.into()))
     }
 
     fn clean_up(&self, error: Error, needed: u64) -> Error {
@@ -197,7 +242,7 @@ pub(super) fn sync_partition(system: &dyn System, path: &Path) -> Result<()> {
 }
 
 struct Hashing<'a> {
-    input: &'a mut (dyn Read + Send),
+    input: io::Take<&'a mut (dyn Read + Send)>,
     hasher: Hasher,
 }
 
@@ -252,26 +297,7 @@ pub fn write_partition(
         Location::Flash(name) => return flash::Partition::open(system, name)?.write(input, size),
         Location::Device(path) | Location::File(path) => Output::partition(system, path, size)?,
     };
-    let mut input = Hashing {
-        input,
-        hasher: Hasher::default(),
-    };
-    output.write(&mut input, size, resources)?;
-    output.sync()?;
-    output
-        .backing
-        .as_ref()
-        .unwrap_or(&output.file)
-        .forget_cached()?;
-    let (expected, found) = (input.hasher.finish(), hash_start(&output.file, size)?);
-    if found != expected {
-        return Err(Error::ReadBack {
-            name: location.to_string(),
-            expected,
-            found,
-        });
-    }
-    Ok(())
+    output.write_and_compare(location.to_string(), input, size, resources)
 }
 
 fn hash_start(file: &File, size: u64) -> Result<Sha1> {

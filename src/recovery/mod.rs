@@ -1,5 +1,6 @@
 //! The contract with recovery: arguments, the command pipe and exit statuses.
 
+mod bar;
 mod invocation;
 mod pipe;
 mod twrp;

@@ -16,6 +16,7 @@ pub struct Pipe {
     needs_line_ends: bool,
     host_logs_screen: bool,
     last_progress: Option<Instant>,
+    position: f64,
 }
 
 impl Pipe {
@@ -27,6 +28,7 @@ impl Pipe {
             needs_line_ends,
             host_logs_screen: false,
             last_progress: None,
+            position: 0.0,
         }
     }
 
@@ -80,6 +82,7 @@ impl Pipe {
 
     /// Starts a stretch of the progress bar, which fills by itself over `seconds` unless that is 0.
     pub fn start_progress(&mut self, fraction: f64, seconds: i32) {
+        self.position = 0.0;
         self.send("progress", format!("{fraction:.6} {seconds}").as_bytes());
     }
 
@@ -87,7 +90,12 @@ impl Pipe {
     pub fn set_progress(&mut self, fraction: f64) {
         let fraction = fraction.clamp(0.0, 1.0);
         self.send("set_progress", format!("{fraction:.6}").as_bytes());
-        self.last_progress = Some(Instant::now());
+        (self.last_progress, self.position) = (Some(Instant::now()), fraction);
+    }
+
+    /// Where the bar was last put within its current stretch.
+    pub(super) fn position(&self) -> f64 {
+        self.position
     }
 
     /// [`Self::set_progress`] for busy loops: at most 20 times a second, and at the end.

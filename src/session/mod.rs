@@ -52,7 +52,9 @@ pub struct Session<'a> {
     pub options: &'a Options,
     pub(crate) notes: Notes,
     functions: &'a dyn Dispatch,
-    source: &'a Source,
+    pub(crate) source: &'a Source,
+    /// The whole script, where it is being evaluated as one.
+    pub(crate) root: Option<&'a script::Expr>,
     journal: Journal,
     contexts: FileContexts,
     properties: Properties,
@@ -77,6 +79,9 @@ pub(crate) struct Notes {
     pub patched_sources: Vec<Sha1>,
     /// An image whose failed patch left the saved copy as its only one.
     pub stranded: Option<images::Location>,
+    /// What the plan found for calls of the block builtins, by where each starts in the script.
+    pub surveys: BTreeMap<u32, blocks::Survey>,
+    pub has_warned_of_cache: bool,
 }
 
 impl Notes {
@@ -116,6 +121,7 @@ impl<'a> Session<'a> {
             notes: Notes::default(),
             functions,
             source,
+            root: None,
             journal: Journal::default(),
             // Once the script mounts /system, the old build's contexts would be found instead.
             contexts: FileContexts::load(system),

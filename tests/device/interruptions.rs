@@ -37,7 +37,11 @@ fn a_killed_incremental_finishes_when_run_again() {
             );
         }
         let (seen, output) = phone.install_between(&before, "find /cache -type f");
-        seen.expect(0, "");
+        let is_warned = |line: &str| seed % 2 == 0 && line.starts_with("Warning: /cache is in RAM");
+        assert!(
+            seen.status == 0 && seen.screen().lines().all(is_warned),
+            "{seen:?}"
+        );
         assert!(
             output.lines().all(|line| line == "137"),
             "seed {seed}: {output}"

@@ -1,12 +1,11 @@
 //! Seeded pairs of images: what is packed comes back, within the cache and across power cuts.
 
 use std::collections::BTreeMap;
-use std::sync::{Arc, Mutex};
 
 use edify::blocks::{BlockSet, RangeSet, TransferList, first_irregular_line};
 use fastrand::Rng;
 
-use crate::support::model::{Fate, Model, Operation};
+use crate::support::model::{Model, Operation};
 use crate::support::package::random_bytes;
 use crate::support::workshop::Workshop;
 use crate::text;
@@ -112,14 +111,7 @@ fn incrementals_keep_their_promises_and_survive_a_cut() {
             .device()
             .with_partition("system", partition)
             .with_capacity("/cache", cache);
-        let moments = Arc::new(Mutex::new(Vec::new()));
-        let kept = moments.clone();
-        let model = Model::watched(disk, move |event| {
-            if event.operation == Operation::Sync {
-                kept.lock().unwrap().push(event.disk.clone());
-            }
-            Fate::Happens
-        });
+        let (model, moments) = Model::recording(disk, Operation::Sync);
         let finish = |model: &Model| {
             let seen = model.install(&Model::options());
             assert_eq!(seen.status, 0, "seed {seed}: {}", seen.screen());
@@ -129,9 +121,8 @@ fn incrementals_keep_their_promises_and_survive_a_cut() {
             );
         };
         finish(&model);
-        let moments = std::mem::take(&mut *moments.lock().unwrap());
         for moment in rng
-            .choose_multiple(moments, 3)
+            .choose_multiple(moments(), 3)
             .into_iter()
             .chain([model.disk()])
         {

@@ -1,7 +1,5 @@
 //! Transfer lists of every version, and what is checked before the first write.
 
-use std::sync::{Arc, Mutex};
-
 use fastrand::Rng;
 
 use crate::install;
@@ -11,7 +9,7 @@ use crate::support::lists::{Incremental, package};
 use crate::support::model::{Disk, Fate, Model, Operation, PACKAGE};
 use crate::support::package::{Zip, blocks, patch, sha1};
 
-fn zip(
+pub fn zip(
     function: &str,
     list: impl AsRef<[u8]>,
     new_name: &str,
@@ -27,11 +25,11 @@ fn zip(
         .deflated("patch", patches)
 }
 
-fn system(letters: &str) -> Disk {
+pub fn system(letters: &str) -> Disk {
     Disk::default().with_partition("system", blocks(letters))
 }
 
-fn hash(letters: &str) -> String {
+pub fn hash(letters: &str) -> String {
     sha1(blocks(letters))
 }
 
@@ -161,16 +159,9 @@ fn used_cache(disk: &Disk) -> u64 {
 
 /// Every disk that a kill could leave.
 fn interruptions(disk: Disk) -> Vec<Disk> {
-    let moments = Arc::new(Mutex::new(Vec::new()));
-    let kept = moments.clone();
-    let model = Model::watched(disk, move |event| {
-        if event.operation == Operation::Sync {
-            kept.lock().unwrap().push(event.disk.clone());
-        }
-        Fate::Happens
-    });
+    let (model, moments) = Model::recording(disk, Operation::Sync);
     model.install(&Model::options()).expect(0, "");
-    std::mem::take(&mut moments.lock().unwrap())
+    moments()
 }
 
 #[test]
@@ -353,38 +344,6 @@ fn verify_finds_a_cache_that_is_too_small_and_deletes_nothing() {
             .with_capacity("/cache", room * 4096);
         let (seen, disk) = install(disk, &zip("block_image_verify", &list, "new", b"", b""));
         assert_eq!((seen.status, disk.files_under("/cache").len()), (status, 1));
-    }
-}
-
-#[test]
-fn a_finished_partition_that_the_script_changed_does_not_stop_a_rerun() {
-    let list = format!(
-        "4\n3\n0\n0\nmove {} 2,0,1 1 2,1,2\nmove {} 2,1,2 1 2,2,3\nzero 2,2,3",
-        hash("b"),
-        hash("c")
-    );
-    let call = "(\"/dev/block/by-name/system\", package_extract_file(list), empty, empty)";
-    let script = format!(
-        "assert(block_image_verify{call}, block_image_update{call}, read_file(/tmp/go_on))"
-    );
-    let zip = Zip::script(script).stored("list", list).stored("empty", "");
-    let stopped = install(system("abc"), &zip).1.cut(&mut Rng::with_seed(1));
-    for (noted, contents, status) in [(true, "?c!", 0), (true, "xyz", 7), (false, "?c!", 7)] {
-        let disk = if noted {
-            stopped.clone()
-        } else {
-            Disk::default()
-        };
-        let (seen, disk) = install(
-            disk.with_partition("system", blocks(contents))
-                .with_file("/tmp/go_on", "t"),
-            &zip,
-        );
-        assert!(
-            seen.status == status && disk.partition("system") == blocks(contents),
-            "{contents}"
-        );
-        assert!(status != 0 || disk.files_under("/cache").is_empty());
     }
 }
 

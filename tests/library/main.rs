@@ -9,6 +9,9 @@ mod parser;
 mod partition_names;
 mod patches;
 mod protocol;
+mod read_back;
+mod reruns;
+mod room;
 mod stored_state;
 #[path = "../support/mod.rs"]
 mod support;

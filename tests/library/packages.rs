@@ -305,14 +305,19 @@ fn only_what_stock_may_delete_makes_room_and_never_in_vain() {
             |disk, path| disk.with_file(path, "x"),
         )
     };
-    for (blocks, left) in [(1, &cache[1..]), (3, &cache[2..3]), (4, &cache[..])] {
+    for (blocks, left) in [
+        (1, &cache[1..]),
+        (3, &cache[2..3]),
+        (4, &[]),
+        (5, &cache[..]),
+    ] {
         let (seen, disk) = install(
             disk(),
             &Zip::script(format!("apply_patch_space({}) || abort()", blocks * 4096)),
         );
         assert_eq!(
             (seen.status == 0, disk.files_under("/cache")),
-            (blocks < 4, left.iter().map(Into::into).collect())
+            (blocks < 5, left.iter().map(Into::into).collect())
         );
     }
 }

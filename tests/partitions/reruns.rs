@@ -3,6 +3,8 @@
 use edify::android::dynamic::{Metadata, OpList, Placement};
 
 use crate::supers::*;
+use crate::support::model::{Fate, Model, Operation, PACKAGE};
+use crate::support::package::Zip;
 
 /// Uses every op in the order of Android's generator. Its `add` and `add_group` cannot run twice.
 pub const INCREMENTAL: &str = "remove vendor
@@ -134,5 +136,122 @@ fn any_valid_list_takes_effect_once_and_then_changes_nothing() {
         let phone = phone.recounted();
         assert_eq!(update(&phone, &ops), Ok(()), "{context}");
         assert_eq!(phone.writes(), 0, "{context}");
+    }
+}
+
+/// Runs a script whose `A`, `B` and `C` stand for calls with the lists, and gives the layout.
+fn run_lists(phone: &Model, script: &str, lists: &[&str]) -> Metadata {
+    let names = ["A", "B", "C"];
+    let call = |name| format!("update_dynamic_partitions(package_extract_file({name}))");
+    let script = names.iter().fold(script.to_owned(), |script, name| {
+        script.replace(name, &call(name))
+    });
+    let zip = names
+        .iter()
+        .zip(lists)
+        .fold(Zip::script(script), |zip, (name, list)| {
+            zip.stored(name, list)
+        });
+    phone.put(PACKAGE, zip.bytes());
+    let seen = phone.install(&Model::options());
+    assert_eq!(seen.status, 0, "{lists:?}: {}", seen.screen());
+    open(phone).read().unwrap()
+}
+
+const SHRINK_THEN_GROW: [&str; 2] = ["resize vendor 8192", "resize vendor 32768\nremove system"];
+
+#[test]
+fn a_list_is_skipped_once_a_later_one_has_replaced_its_result() {
+    for script in [
+        "assert(A); assert(B);",
+        "assert(A, B);",
+        "A || abort(); B || abort();",
+        "A && B || abort();",
+        "if t then A; ui_print(); if !B then abort() endif endif",
+    ] {
+        let phone = installed();
+        let first = run_lists(&phone, script, &SHRINK_THEN_GROW);
+        let phone = phone.recounted();
+        assert_eq!(
+            run_lists(&phone, script, &SHRINK_THEN_GROW),
+            first,
+            "{script}"
+        );
+        assert_eq!(phone.writes(), 0, "{script}");
+    }
+}
+
+#[test]
+fn a_list_that_may_never_run_excuses_nothing() {
+    for script in [
+        "if t then A else B endif",
+        "A; if !t then B endif",
+        "A || B",
+        "ifelse(t, A, B)",
+    ] {
+        let phone = installed();
+        run_lists(
+            &phone,
+            script,
+            &["resize vendor 8192", "resize vendor 24576"],
+        );
+        assert_eq!(extents(&phone, "vendor"), "20..22", "{script}");
+    }
+}
+
+#[test]
+fn lists_that_only_lend_free_room_run_again() {
+    let lists = ["add scratch main\nresize scratch 4096", "remove scratch"];
+    run_lists(
+        &installed(),
+        "assert(A, map_partition(scratch), B);",
+        &lists,
+    );
+}
+
+#[test]
+fn a_rerun_from_between_any_lists_ends_with_every_partition_where_it_was() {
+    for seed in 0..300 {
+        let mut random = fastrand::Rng::with_seed(seed);
+        let (mut lists, mut state) = (Vec::new(), edited(&empty(), FULL));
+        for _ in 0..3 {
+            let (ops, result) = valid_ops(&mut random, &state);
+            lists.push(ops);
+            state = result;
+        }
+        let lists = Vec::from_iter(lists.iter().map(String::as_str));
+        let phone = installed();
+        let (model, moments) = Model::recording(phone.disk(), Operation::Write);
+        let script = "assert(A, B, C);";
+        let first = run_lists(&model, script, &lists);
+        assert_eq!(outline(&first), outline(&state), "seed {seed}");
+        for disk in moments().into_iter().chain([model.disk()]) {
+            let again = run_lists(&Model::new(disk), script, &lists);
+            for partition in &first.partitions {
+                assert_eq!(
+                    again.partition(&partition.name),
+                    Some(partition),
+                    "seed {seed}: {lists:?}"
+                );
+            }
+        }
+    }
+}
+
+#[test]
+fn a_dropped_write_of_metadata_is_noticed() {
+    for nth in 0..2 {
+        let mut counter = 0..;
+        let phone = Model::watched(installed().disk(), move |event| {
+            match event.operation == Operation::Write && counter.next() == Some(nth) {
+                true => Fate::Dropped,
+                false => Fate::Happens,
+            }
+        });
+        assert!(
+            update(&phone, INCREMENTAL)
+                .unwrap_err()
+                .contains("did not keep the metadata")
+        );
     }
 }

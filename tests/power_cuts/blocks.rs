@@ -8,7 +8,7 @@ use fastrand::Rng;
 
 use crate::support::lists::{Incremental, package};
 use crate::support::model::{Change, Disk, Event, Model, PACKAGE};
-use crate::trial::{Tally, Trial, assert_needed, no_omission};
+use crate::trial::{Tally, Trial, assert_needed, effort, no_omission};
 
 #[derive(Clone, Copy)]
 pub enum Cache {
@@ -66,9 +66,13 @@ pub fn one_partition(rng: &mut Rng, cache: Cache) -> Trial {
     trial(rng, cache, vec![("system", update)])
 }
 
-/// `MORE_CUTS=20` runs twenty times as many.
+/// Whether a file of saved blocks has just got its name, which ends in its checksum.
+pub fn is_saving(event: &Event<'_>) -> bool {
+    event.previous.extension().is_some_and(|end| end.len() == 8)
+}
+
 fn survive(first_seed: u64, cuts: usize, trial_for: impl Fn(&mut Rng) -> Trial) {
-    let cuts = cuts * std::env::var("MORE_CUTS").map_or(1, |factor| factor.parse().unwrap());
+    let cuts = cuts * effort();
     let (mut tally, mut seed) = (Tally::default(), first_seed);
     while tally.cuts < cuts {
         let rng = &mut Rng::with_seed(seed);
@@ -137,10 +141,8 @@ fn every_sync_is_needed() {
     }
     type Picks = fn(&Event<'_>, &[usize]) -> bool;
     let syncs: [(&str, Picks); 7] = [
-        ("the partition's sync at the start", |event, _| {
-            is_partition(event)
-                && !event.has_changed
-                && !event.disk.files_under("/cache").is_empty()
+        ("the partition's sync before a survey", |event, _| {
+            is_partition(event) && !event.has_changed
         }),
         ("the sync after a wave", |event, filled| {
             is_partition(event) && event.has_changed && !holds_fills(event, filled)
@@ -152,10 +154,10 @@ fn every_sync_is_needed() {
             event.path.extension().is_some_and(|end| end == "draft")
         }),
         ("the directory's sync after a save", |event, _| {
-            event.path == Path::new("/cache/recovery") && event.has_changed
+            event.path == Path::new("/cache/recovery") && is_saving(event)
         }),
         ("the directory's sync at the start", |event, _| {
-            event.path == Path::new("/cache/recovery") && !event.has_changed
+            event.path == Path::new("/cache/recovery") && !is_saving(event)
         }),
         ("the sync of /cache", |event, _| {
             event.path == Path::new("/cache")

@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use fastrand::Rng;
 use nix::errno::Errno;
 
-use crate::blocks::{Cache, one_partition};
+use crate::blocks::{Cache, is_saving, one_partition};
 use crate::support::model::{Fate, Model, Operation, PACKAGE};
 use crate::trial::Trial;
 
@@ -25,10 +25,12 @@ fn fail_each(trial: &Trial, operation: Operation, errno: Errno, rng: &mut Rng) -
                 return Fate::Happens;
             }
             hit.store(event.path.ends_with(PACKAGE), Relaxed);
-            let is_note =
-                |file: &std::path::PathBuf| file.extension().is_some_and(|end| end == "done");
+            let is_note = |file: &std::path::PathBuf| {
+                file.extension()
+                    .is_some_and(|end| end == "done" || end == "begun")
+            };
             note.store(
-                event.disk.files_under(event.path).iter().any(is_note),
+                event.disk.files_under(event.path).iter().any(is_note) && !is_saving(event),
                 Relaxed,
             );
             Fate::Fails(errno)
@@ -36,7 +38,7 @@ fn fail_each(trial: &Trial, operation: Operation, errno: Errno, rng: &mut Rng) -
         let seen = model.install(&trial.options);
         let case = format!("{operation:?} {nth} with {errno}: {seen:?}");
         if seen.status == 0 {
-            // Only a read can be done without, since the bytes may be had again, and the closing note.
+            // Only a read can be done without, since the bytes may be had again, and a note.
             assert!(
                 operation == Operation::Read || hit_note.load(Relaxed),
                 "{case}"

@@ -2,7 +2,9 @@
 
 mod blocks;
 mod faults;
+mod histories;
 mod images;
+mod stock;
 #[path = "../support/mod.rs"]
 mod support;
 mod trial;

@@ -23,6 +23,12 @@ pub fn no_omission() -> Omission {
     Arc::new(|_| false)
 }
 
+/// `MORE_CUTS=20` makes the seeded tests twenty times as long.
+#[allow(dead_code)] // Not every test program that has this file needs it.
+pub fn effort() -> usize {
+    std::env::var("MORE_CUTS").map_or(1, |factor| factor.parse().unwrap())
+}
+
 #[derive(Default)]
 pub struct Tally {
     pub cuts: usize,

@@ -17,6 +17,8 @@ pub struct Incremental {
     pub stash_blocks: u64,
     /// The blocks that `new`, `zero` and `erase` write.
     pub filled: Vec<usize>,
+    /// Those of `erase`, which `new` shows as zeros.
+    pub erased: Vec<usize>,
 }
 
 struct Step {
@@ -83,28 +85,87 @@ fn steps(rng: &mut Rng, size: usize) -> Vec<Step> {
     steps
 }
 
+/// Each step overwrites what the one before it read.
+fn chain(rng: &mut Rng, size: usize) -> Vec<Step> {
+    let step = |block| {
+        let (verb, source) = match block + 1 < size {
+            true => (["move", "bsdiff"][rng.usize(..2)], vec![block + 1]),
+            false => ("new", Vec::new()),
+        };
+        Step {
+            verb,
+            source,
+            target: vec![block],
+        }
+    };
+    (0..size).map(step).collect()
+}
+
+/// Repeated blocks give repeated stash ids, and targets that happen to be right already.
+fn image(rng: &mut Rng, size: usize) -> Vec<u8> {
+    let common = random_bytes(rng, 4096);
+    let block = |_| match rng.u8(..6) {
+        0 => common.clone(),
+        _ => random_bytes(rng, 4096),
+    };
+    (0..size).map(block).collect::<Vec<_>>().concat()
+}
+
+/// A first block with as much of an ext4 superblock as tells one filesystem, and its mounts, from another.
+pub fn superblock(uuid: u8, mounts: u8) -> Vec<u8> {
+    let mut block = vec![0; 4096];
+    block[1024 + 0x34..][..6].copy_from_slice(&[mounts, 0, 0xff, 0xff, 0x53, 0xef]);
+    block[1024 + 0x68] = uuid;
+    block
+}
+
 impl Incremental {
     pub fn random(rng: &mut Rng, size: usize) -> Self {
-        // Repeated blocks give repeated stash ids, and targets that happen to be right already.
-        let common = random_bytes(rng, 4096);
-        let old: Vec<Vec<u8>> = (0..size)
-            .map(|_| {
-                if rng.u8(..6) == 0 {
-                    common.clone()
-                } else {
-                    random_bytes(rng, 4096)
-                }
-            })
-            .collect();
-        let steps = steps(rng, size);
+        let (old, steps) = (image(rng, size), steps(rng, size));
+        Self::of_steps(rng, old, &steps, &[])
+    }
+
+    /// An update of a filesystem: `new` replaces the first of its two superblocks with the second, no
+    /// line names block 1, and free blocks are erased first. If it `is_chain`, it needs no stash.
+    pub fn of_filesystem(
+        rng: &mut Rng,
+        size: usize,
+        [old, new]: [&[u8]; 2],
+        is_chain: bool,
+    ) -> Self {
+        let mut steps = if is_chain {
+            chain(rng, size - 3)
+        } else {
+            steps(rng, size - 3)
+        };
+        for step in &mut steps {
+            step.source
+                .iter_mut()
+                .chain(&mut step.target)
+                .for_each(|block| *block += 2);
+        }
+        let fill = |verb, block| Step {
+            verb,
+            source: Vec::new(),
+            target: vec![block],
+        };
+        steps.insert(rng.usize(..=steps.len()), fill("new", 0));
+        steps.insert(0, fill("erase", size - 1));
+        let old = [old, &image(rng, size - 1)].concat();
+        Self::of_steps(rng, old, &steps, new)
+    }
+
+    fn of_steps(rng: &mut Rng, old: Vec<u8>, steps: &[Step], superblock: &[u8]) -> Self {
+        let size: usize = steps.iter().map(|step| step.target.len()).sum();
         let mut update = Self {
-            old: old.concat(),
-            new: vec![0; size * 4096],
+            new: old.clone(),
+            old,
             list: String::new(),
             new_data: Vec::new(),
             patches: Vec::new(),
             stash_blocks: 0,
             filled: Vec::new(),
+            erased: Vec::new(),
         };
         let writer = |block: usize| {
             steps
@@ -166,17 +227,18 @@ impl Incremental {
                     frees += &format!("free {id}\n");
                 }
             }
-            update.add(rng, step, &source);
+            update.add(rng, step, &source, superblock);
             update.list += &frees;
         }
         update.list = format!("4\n{size}\n0\n{}\n{}", update.stash_blocks, update.list);
         update
     }
 
-    fn add(&mut self, rng: &mut Rng, step: &Step, source: &str) {
+    fn add(&mut self, rng: &mut Rng, step: &Step, source: &str, superblock: &[u8]) {
         let (old, target) = (gather(&self.old, &step.source), ranges(step.target.clone()));
         let result = match step.verb {
             "move" => old.clone(),
+            "new" if step.target == [0] && !superblock.is_empty() => superblock.to_vec(),
             "bsdiff" | "new" => random_bytes(rng, step.target.len() * 4096),
             _ => vec![0; step.target.len() * 4096],
         };
@@ -194,6 +256,8 @@ impl Incremental {
             }
             verb => {
                 self.filled.extend(&step.target);
+                self.erased
+                    .extend(step.target.iter().filter(|_| verb == "erase"));
                 self.new_data
                     .extend(if verb == "new" { &result[..] } else { &[] });
                 format!("{verb} {target}\n")
@@ -207,6 +271,11 @@ impl Incremental {
 
 /// A package that verifies every partition and then updates each, as generated ones do.
 pub fn package(updates: &[(&str, &Incremental)]) -> Zip {
+    package_with(updates, "")
+}
+
+/// The same, with further statements at the end of the script.
+pub fn package_with(updates: &[(&str, &Incremental)], ending: &str) -> Zip {
     let stash = updates
         .iter()
         .map(|(_, update)| update.stash_blocks * 4096)
@@ -223,7 +292,7 @@ pub fn package(updates: &[(&str, &Incremental)]) -> Zip {
     }
     updates
         .iter()
-        .fold(Zip::script(script), |zip, (name, update)| {
+        .fold(Zip::script(script + ending), |zip, (name, update)| {
             zip.stored(&format!("{name}.list"), &update.list)
                 .stored(&format!("{name}.new"), &update.new_data)
                 .stored(&format!("{name}.patch"), &update.patches)

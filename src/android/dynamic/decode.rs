@@ -8,7 +8,8 @@ use super::encode::{
     ENTRY_SIZES, GEOMETRY_CHECKSUM, GEOMETRY_MAGIC, GEOMETRY_SIZE, HEADER_CHECKSUM, HEADER_MAGIC,
     HEADER_SIZES, LATER_ATTRIBUTES, MAJOR_VERSION, checksum,
 };
-use super::metadata::{NAME_SIZE, SECTOR};
+use super::metadata::SECTOR;
+use super::name::NAME_SIZE;
 use super::{Damage, Device, Extent, Geometry, Group, Metadata, Name, Partition};
 use crate::android::fields::{le16, le32, le64, part, until_nul};
 

@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use sha2::{Digest, Sha256};
 
-use super::metadata::NAME_SIZE;
+use super::name::NAME_SIZE;
 use super::{Extent, Geometry, Metadata, Name};
 
 pub const GEOMETRY_MAGIC: &[u8] = b"gDla";

@@ -4,10 +4,12 @@ use std::io;
 use std::path::PathBuf;
 
 use super::Name;
-use super::metadata::NAME_SIZE;
-use super::op_list::OP_LIMIT;
+use super::name::NAME_SIZE;
 use crate::device;
 use crate::support::text::{shown, shown_path};
+
+/// The most ops in a list. Real lists have a few dozen.
+pub(super) const OP_LIMIT: usize = 4096;
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {

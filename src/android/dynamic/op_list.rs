@@ -2,11 +2,9 @@
 
 use std::collections::BTreeMap;
 
+use super::error::OP_LIMIT;
 use super::{Error, Name, OpProblem};
 use crate::support::text;
-
-/// Real lists have a few dozen.
-pub const OP_LIMIT: usize = 4096;
 
 const FORMS: [&str; 8] = [
     "add NAME GROUP",
@@ -86,6 +84,26 @@ impl Op {
         })
     }
 
+    pub(super) fn partition(&self) -> Option<&Name> {
+        match self {
+            Self::Add { name, .. }
+            | Self::Move { name, .. }
+            | Self::Remove { name }
+            | Self::Resize { name, .. } => Some(name),
+            _ => None,
+        }
+    }
+
+    /// The group of an op that is about a group.
+    fn group(&self) -> Option<&Name> {
+        match self {
+            Self::AddGroup { group, .. }
+            | Self::ResizeGroup { group, .. }
+            | Self::RemoveGroup { group } => Some(group),
+            _ => None,
+        }
+    }
+
     fn add_suffix(&mut self, suffix: &[u8]) {
         let (name, group) = match self {
             Self::Add { name, group } | Self::Move { name, group } => (Some(name), Some(group)),
@@ -150,25 +168,11 @@ impl OpList {
     /// Whether the names have their slot suffix already. Groups count only where no partition is
     /// named, since `group_a` can be a group's whole name.
     pub(super) fn has_suffixes(&self) -> bool {
-        let (mut partitions, mut groups) = (Vec::new(), Vec::new());
-        for line in &self.lines {
-            match &line.op {
-                Op::Add { name, .. }
-                | Op::Move { name, .. }
-                | Op::Remove { name }
-                | Op::Resize { name, .. } => partitions.push(name),
-                Op::AddGroup { group, .. }
-                | Op::ResizeGroup { group, .. }
-                | Op::RemoveGroup { group } => groups.push(group),
-                Op::RemoveAllGroups => {}
-            }
+        let ops = || self.lines.iter().map(|line| &line.op);
+        match ops().any(|op| op.partition().is_some()) {
+            true => ops().filter_map(Op::partition).any(Name::has_suffix),
+            false => ops().filter_map(Op::group).any(Name::has_suffix),
         }
-        let names = if partitions.is_empty() {
-            groups
-        } else {
-            partitions
-        };
-        names.into_iter().any(Name::has_suffix)
     }
 
     /// The list as it applies on one slot.

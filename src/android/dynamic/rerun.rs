@@ -36,7 +36,10 @@ pub fn is_superseded(
     current: &Metadata,
     placement: Placement,
 ) -> bool {
-    if rebuilds_everything(ops) {
+    // After a fresh layout the later lists repeat themselves exactly, but the default group outlives it.
+    let lines = later.iter().flat_map(|list| &list.lines);
+    let mut named = lines.filter_map(|line| current.partition(line.op.partition()?));
+    if rebuilds_everything(ops) && !named.any(|it| it.group.is_default_group()) {
         return false;
     }
     let harmless = |state: &Metadata, list| {

@@ -4,6 +4,7 @@ use std::path::{Path, PathBuf};
 
 use super::{Damage, Device, Error, Geometry, Metadata, Name};
 use crate::android::boot_settings;
+use crate::device::read_back::is_stored;
 use crate::device::{Access, File, System};
 use crate::support::text::as_path;
 
@@ -107,8 +108,7 @@ impl Super {
 
     /// Gives every slot this metadata. Until that is complete, super has no geometry.
     pub fn format(&self, metadata: &Metadata) -> Result<(), Error> {
-        self.file.zero(0..Geometry::END)?;
-        self.file.sync()?;
+        self.write_durably(&[0], &[0; Geometry::END as usize])?;
         let geometry = metadata.geometry;
         let slots = (0..geometry.slots).flat_map(|slot| geometry.offsets(slot));
         self.write_durably(&Vec::from_iter(slots), &metadata.to_bytes())?;
@@ -183,9 +183,8 @@ impl Super {
             self.file.write_at(bytes, offset)?;
         }
         self.settle()?;
-        // Worn or write-protected flash can accept a write and drop it.
         for &offset in offsets {
-            if self.bytes_at(offset, bytes.len())? != bytes {
+            if !is_stored(&self.file, bytes, offset)? {
                 let path = self.file.path().to_owned();
                 return Err(Error::LostWrite { path, offset });
             }

@@ -106,6 +106,19 @@ impl Storage for Descriptor {
         Ok(posix_fadvise(&self.0, 0, 0, advice)?)
     }
 
+    fn uncached(&self, path: &Path) -> Option<Box<dyn Storage>> {
+        if !self.is_block_device().ok()? {
+            return None;
+        }
+        let direct = fs::OpenOptions::new()
+            .read(true)
+            .custom_flags(libc::O_DIRECT)
+            .open(path);
+        let direct =
+            direct.inspect_err(|error| log::warn!("cannot read back {}: {error}", path.display()));
+        Some(Box::new(Self(direct.ok()?)))
+    }
+
     fn minimum_io_size(&self) -> Option<u32> {
         let mut size = 0;
         if self.is_block_device().ok()? {

@@ -4,7 +4,7 @@ use super::{Fault, Judge, Judged};
 use crate::android::dynamic::{OpList, Order};
 use crate::blocks::TransferList;
 use crate::builtins::effects::{BlockUpdate, Foreseen};
-use crate::builtins::{EMPTY_SUPER_LIMIT, super_failure};
+use crate::builtins::{EMPTY_SUPER_LIMIT, later_lists, super_failure};
 use crate::device::{Access, File};
 use crate::plan::Step;
 use crate::session::Session;
@@ -45,7 +45,7 @@ impl Judge<'_, '_, '_> {
 
     pub(super) fn judge_op_list(
         &mut self,
-        _step: &Step<'_>,
+        step: &Step<'_>,
         ops: &Foreseen,
         empty_super: Option<&Foreseen>,
     ) -> Judged {
@@ -63,7 +63,7 @@ impl Judge<'_, '_, '_> {
         };
         let order = Order {
             ops: &ops,
-            later: &[],
+            later: &later_lists(self.session, step.call.span),
             empty_super: Some(&image[..]).filter(|image| !image.is_empty()),
         };
         layout

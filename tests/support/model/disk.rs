@@ -4,12 +4,15 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use edify::device::Kind;
+use edify::device::{Kind, Mounted, System};
 use fastrand::Rng;
 
 use super::mapper::Mapper;
 
 const SECTOR: usize = 512;
+
+/// What happens when a script runs a program.
+pub type Program = Arc<dyn Fn(&dyn System) + Send + Sync>;
 
 #[derive(Clone)]
 pub enum Change {
@@ -72,12 +75,20 @@ impl Node {
         }
     }
 
-    /// Drops what only the page cache had: writes whose sync failed.
+    /// What the device itself would answer. That lacks dropped writes, and those whose sync failed.
+    pub fn stored(&self) -> Contents {
+        let mut stored = self.durable.clone();
+        self.unsynced.iter().for_each(|change| stored.apply(change));
+        stored
+    }
+
     pub fn forget_cached(&mut self) {
-        self.seen = self.durable.clone();
-        self.unsynced
-            .iter()
-            .for_each(|change| self.seen.apply(change));
+        self.seen = self.stored();
+    }
+
+    /// A change that gets no further than the page cache.
+    pub fn pretend(&mut self, change: &Change) {
+        self.seen.apply(change);
     }
 }
 
@@ -106,6 +117,9 @@ pub struct Disk {
     pub minimum_io_size: Option<u32>,
     /// Blocks of any file that fail to read until they are written.
     pub unreadable: BTreeSet<u64>,
+    /// Otherwise discarded blocks read as zeros.
+    pub discards_leave_garbage: bool,
+    pub programs: BTreeMap<PathBuf, Program>,
 }
 
 impl Default for Disk {
@@ -119,6 +133,8 @@ impl Default for Disk {
             mapper: Mapper::default(),
             minimum_io_size: None,
             unreadable: BTreeSet::new(),
+            discards_leave_garbage: false,
+            programs: BTreeMap::new(),
         };
         for directory in ["/cache", "/tmp", "/system", "/dev/block/by-name"] {
             disk.put(directory, Kind::Directory, b"");
@@ -175,6 +191,22 @@ impl Disk {
     pub fn with_capacity(mut self, directory: &str, bytes: u64) -> Self {
         self.capacities.insert(directory.into(), bytes);
         self
+    }
+
+    /// Mounts a tmpfs there, which a cut empties.
+    pub fn with_memory_at(mut self, directory: &str) -> Self {
+        self.mapper.mounts.push(Mounted {
+            source: "tmpfs".into(),
+            point: directory.into(),
+            filesystem: "tmpfs".into(),
+            read_only: false,
+        });
+        self
+    }
+
+    pub fn with_program(mut self, path: &str, program: Program) -> Self {
+        self.programs.insert(path.into(), program);
+        self.with_file(path, "")
     }
 
     pub fn contents(&self, path: impl AsRef<Path>) -> Option<&Contents> {
@@ -245,6 +277,16 @@ impl Disk {
         after
             .durable_names
             .retain(|path, _| path.ancestors().all(|ancestor| all.contains_key(ancestor)));
+        for Mounted { point, .. } in self
+            .mapper
+            .mounts
+            .iter()
+            .filter(|it| it.filesystem == "tmpfs")
+        {
+            after
+                .durable_names
+                .retain(|path, _| path == point || !path.starts_with(point));
+        }
         after.names = after.durable_names.clone();
         for node in &mut after.nodes {
             let odds = if node.kind == Kind::BlockDevice {

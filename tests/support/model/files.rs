@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use edify::device::{Access, Files, Kind, Metadata, Storage};
 use nix::errno::Errno;
 
-use super::{Change, Model, Operation, State};
+use super::{Change, Fate, Model, Operation, State};
 
 impl State {
     fn find(&self, path: &Path) -> io::Result<usize> {
@@ -35,11 +35,13 @@ impl State {
     }
 }
 
+#[derive(Clone)]
 struct Handle {
     model: Model,
     path: PathBuf,
     node: usize,
     access: Access,
+    is_cached: bool,
 }
 
 fn blocks(offset: u64, length: usize) -> Range<u64> {
@@ -59,11 +61,14 @@ impl Storage for Handle {
         {
             return Err(Errno::EIO.into());
         }
-        let data = state.disk.nodes[self.node]
-            .seen
-            .data
-            .get(offset as usize..)
-            .unwrap_or_default();
+        let node = &state.disk.nodes[self.node];
+        let contents = if self.is_cached {
+            node.seen.clone()
+        } else {
+            assert!(offset.is_multiple_of(4096) && buffer.as_ptr().addr().is_multiple_of(4096));
+            node.stored()
+        };
+        let data = contents.data.get(offset as usize..).unwrap_or_default();
         let count = data.len().min(buffer.len());
         buffer[..count].copy_from_slice(&data[..count]);
         Ok(count)
@@ -83,13 +88,21 @@ impl Storage for Handle {
         }
         let written = blocks(offset, data.len());
         state.disk.unreadable.retain(|it| !written.contains(it));
-        let fate = state.announce(Operation::Write, &self.path);
-        // A write can fail halfway.
-        let length = fate
-            .as_ref()
-            .map_or(data.len() / 2, |&happens| data.len() * usize::from(happens));
-        state.disk.nodes[self.node].change(Change::Write(offset as usize, data[..length].into()));
-        fate.map(drop)
+        let fate = state.fate(Operation::Write, &self.path);
+        let (node, part) = (&mut state.disk.nodes[self.node], |length| {
+            Change::Write(offset as usize, data[..length].into())
+        });
+        match fate {
+            Fate::Happens => node.change(part(data.len())),
+            Fate::Omitted => {}
+            Fate::Dropped => node.pretend(&part(data.len())),
+            Fate::Fails(errno) => {
+                // A write can fail halfway.
+                node.change(part(data.len() / 2));
+                return Err(errno.into());
+            }
+        }
+        Ok(())
     }
 
     fn size(&self) -> io::Result<u64> {
@@ -114,10 +127,24 @@ impl Storage for Handle {
         let mut state = self.model.state();
         let happens = state.announce(Operation::Discard, &self.path)?;
         if happens {
-            let zeros = vec![0; (range.end - range.start) as usize];
-            state.disk.nodes[self.node].change(Change::Write(range.start as usize, zeros.into()));
+            let mut left = vec![0; (range.end - range.start) as usize];
+            if state.disk.discards_leave_garbage {
+                fastrand::Rng::with_seed(range.start).fill(&mut left);
+            }
+            state.disk.nodes[self.node].change(Change::Write(range.start as usize, left.into()));
         }
         Ok(happens)
+    }
+
+    fn uncached(&self, _: &Path) -> Option<Box<dyn Storage>> {
+        let is_partition = self.model.state().disk.nodes[self.node].kind == Kind::BlockDevice;
+        let is_cached = false;
+        is_partition.then(|| {
+            Box::new(Self {
+                is_cached,
+                ..self.clone()
+            }) as _
+        })
     }
 
     fn minimum_io_size(&self) -> Option<u32> {
@@ -150,6 +177,7 @@ impl Files for Model {
             path: path.into(),
             node,
             access,
+            is_cached: true,
         }))
     }
 

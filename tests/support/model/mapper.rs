@@ -5,7 +5,7 @@ use std::io;
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 
-use edify::device::{Access, Files, Machine, Mapping, Mounted, Segment, Storage};
+use edify::device::{Access, Exit, Files, Machine, Mapping, Mounted, Program, Segment, Storage};
 use nix::errno::Errno;
 
 use super::{Model, Operation};
@@ -27,6 +27,12 @@ fn key(name: &[u8]) -> String {
 impl Machine for Model {
     fn mounts(&self) -> io::Result<Vec<Mounted>> {
         Ok(self.edit(|disk| disk.mapper.mounts.clone()))
+    }
+
+    fn run(&self, program: &Program<'_>) -> io::Result<Exit> {
+        let found = self.edit(|disk| disk.programs.get(program.path).cloned());
+        found.ok_or(io::ErrorKind::Unsupported)?(self);
+        Ok(Exit::default())
     }
 
     fn mapping(&self, name: &[u8]) -> io::Result<Option<Mapping>> {
@@ -127,6 +133,14 @@ impl Storage for Mapped {
     fn discard(&self, range: Range<u64>) -> io::Result<bool> {
         let zeros = vec![0; (range.end - range.start) as usize];
         self.write_at(&zeros, range.start).map(|()| true)
+    }
+
+    fn uncached(&self, path: &Path) -> Option<Box<dyn Storage>> {
+        let views = self
+            .0
+            .iter()
+            .map(|(bytes, device, start)| Some((bytes.clone(), device.uncached(path)?, *start)));
+        Some(Box::new(Self(views.collect::<Option<_>>()?)))
     }
 
     fn forget_cached(&self) -> io::Result<()> {

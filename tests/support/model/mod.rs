@@ -15,7 +15,8 @@ use edify::parallel::Resources;
 use edify::recovery::Pipe;
 use nix::errno::Errno;
 
-pub use disk::{Change, Disk};
+#[allow(unused_imports)] // Each test program uses a part.
+pub use disk::{Change, Disk, Program};
 
 use super::pipe::{Recorder, Seen};
 
@@ -37,6 +38,8 @@ pub struct Event<'a> {
     pub path: &'a Path,
     /// Whether this run has changed the file, or the names in the directory.
     pub has_changed: bool,
+    /// What the operation before this one was on.
+    pub previous: &'a Path,
     pub disk: &'a Disk,
 }
 
@@ -44,6 +47,8 @@ pub enum Fate {
     Happens,
     /// Reports success and does nothing, as if the call were not in the code.
     Omitted,
+    /// A write that shows in the page cache, and that the flash takes and drops.
+    Dropped,
     Fails(Errno),
 }
 
@@ -53,12 +58,21 @@ struct State {
     disk: Disk,
     watcher: Watcher,
     changed: BTreeSet<PathBuf>,
+    previous: PathBuf,
     counts: BTreeMap<Operation, usize>,
 }
 
 impl State {
     /// Returns whether the operation happens.
     fn announce(&mut self, operation: Operation, path: &Path) -> io::Result<bool> {
+        match self.fate(operation, path) {
+            Fate::Happens | Fate::Dropped => Ok(true),
+            Fate::Omitted => Ok(false),
+            Fate::Fails(errno) => Err(errno.into()),
+        }
+    }
+
+    fn fate(&mut self, operation: Operation, path: &Path) -> Fate {
         *self.counts.entry(operation).or_default() += 1;
         let has_changed = self.changed.contains(path);
         match operation {
@@ -66,16 +80,13 @@ impl State {
             Operation::Naming => self.changed.extend(path.parent().map(Path::to_owned)),
             Operation::Read | Operation::Sync => {}
         }
-        match (self.watcher)(&Event {
+        (self.watcher)(&Event {
             operation,
             path,
             has_changed,
+            previous: &std::mem::replace(&mut self.previous, path.into()),
             disk: &self.disk,
-        }) {
-            Fate::Happens => Ok(true),
-            Fate::Omitted => Ok(false),
-            Fate::Fails(errno) => Err(errno.into()),
-        }
+        })
     }
 }
 
@@ -91,13 +102,27 @@ impl Model {
     /// The watcher decides each operation's fate, and may keep `event.disk.cut(..)` for a power cut
     /// or `event.disk.clone()` for a killed process.
     pub fn watched(disk: Disk, watcher: impl FnMut(&Event<'_>) -> Fate + Send + 'static) -> Self {
-        let (changed, counts) = Default::default();
+        let (changed, previous, counts) = Default::default();
         Self(Arc::new(Mutex::new(State {
             disk,
             watcher: Box::new(watcher),
             changed,
+            previous,
             counts,
         })))
+    }
+
+    /// Also gives a function that returns every disk that a kill at one of these operations could have left.
+    pub fn recording(disk: Disk, operation: Operation) -> (Self, impl FnOnce() -> Vec<Disk>) {
+        let moments = Arc::new(Mutex::new(Vec::new()));
+        let kept = moments.clone();
+        let model = Self::watched(disk, move |event| {
+            if event.operation == operation {
+                kept.lock().unwrap().push(event.disk.clone());
+            }
+            Fate::Happens
+        });
+        (model, move || std::mem::take(&mut *moments.lock().unwrap()))
     }
 
     fn state(&self) -> MutexGuard<'_, State> {

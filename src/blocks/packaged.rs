@@ -1,0 +1,133 @@
+//! A transfer list together with its entries in a package.
+
+use std::io;
+
+use super::fill::NewDataSource;
+use super::io::Progress;
+use super::run::Start;
+use super::work::{Inquiry, Survey};
+use super::{Error, ListError, Patches, TransferList, Update};
+use crate::package::{self, Entry, Package};
+use crate::support::compression;
+use crate::support::digest::Sha1;
+use crate::support::text::shown;
+
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum PackagedError {
+    #[error(transparent)]
+    List(#[from] ListError),
+    #[error(transparent)]
+    Package(#[from] package::Error),
+    #[error(transparent)]
+    Update(#[from] Error),
+}
+
+type Result<T> = std::result::Result<T, PackagedError>;
+
+/// The `update` that its methods take must have this one's list.
+pub(crate) struct PackagedUpdate<'p> {
+    pub list: TransferList,
+    stash_names: Vec<Option<Sha1>>,
+    package: &'p Package,
+    new_data: &'p Entry,
+    patches: &'p Entry,
+}
+
+impl<'p> PackagedUpdate<'p> {
+    /// Checks all that needs neither a partition nor the entries' data.
+    pub fn parse(
+        package: &'p Package,
+        list: &[u8],
+        new_name: &[u8],
+        patch_name: &[u8],
+    ) -> Result<Self> {
+        let (list, stash_names) = TransferList::parse_with_names(list)?;
+        let (new_data, patches) = (package.entry(new_name)?, package.entry(patch_name)?);
+        list.check_patches(&shown(patch_name), patches.size)?;
+        if !compression::is_encoded(new_name) {
+            list.check_new_data(&shown(new_name), new_data.size)?;
+        }
+        Ok(Self {
+            list,
+            stash_names,
+            package,
+            new_data,
+            patches,
+        })
+    }
+
+    /// Whether the list has no work, so that nothing more is checked.
+    pub fn is_empty(&self) -> bool {
+        self.list.transfers.is_empty() && self.list.fills.is_empty()
+    }
+
+    pub fn check_entries(&self) -> Result<()> {
+        self.package.check_before_writing(self.patches)?;
+        Ok(self.package.check_before_writing(self.new_data)?)
+    }
+
+    /// Succeeds if the partition is untouched, half updated or finished. Changes nothing.
+    ///
+    /// The partition may yet grow. [`Update::check_target_fits`] and [`Update::check_start`] say
+    /// whether the work that is left can start.
+    pub fn survey(
+        &self,
+        update: &Update<'_>,
+        is_retry: bool,
+        progress: Progress<'_>,
+    ) -> Result<Survey> {
+        let mut decoded =
+            compression::by_name(&self.new_data.name, self.package.reader(self.new_data)?);
+        Ok(update.survey(Inquiry {
+            is_retry,
+            stash_names: &self.stash_names,
+            new_data: Some(NewDataSource {
+                name: &shown(&self.new_data.name),
+                reader: &mut decoded,
+            }),
+            progress,
+        })?)
+    }
+
+    /// Does the work that a survey found. `follows_another` says that this run has updated the partition before.
+    pub fn apply(
+        &self,
+        update: &Update<'_>,
+        survey: &Survey,
+        follows_another: bool,
+        progress: Progress<'_>,
+    ) -> Result<()> {
+        let mut patch_reader = self.package.positioned_reader(self.patches)?;
+        let read_at = &mut |buffer: &mut [u8], offset| {
+            patch_reader
+                .read_at(buffer, offset)
+                .map_err(io::Error::other)
+        };
+        let mut encoded = self.package.reader(self.new_data)?;
+        let mut decoded = compression::by_name(&self.new_data.name, &mut encoded);
+        let start = Start {
+            survey,
+            stash_names: &self.stash_names,
+            follows_another,
+        };
+        let notes = update.write(
+            start,
+            NewDataSource {
+                name: &shown(&self.new_data.name),
+                reader: &mut decoded,
+            },
+            Patches {
+                name: &shown(&self.patches.name),
+                read_at,
+            },
+            progress,
+        )?;
+        drop(decoded);
+        if !survey.is_finished() {
+            // An entry that was too large for a pass of its own has its CRC checked only now.
+            encoded.finish()?;
+        }
+        update.note_finished(notes);
+        Ok(())
+    }
+}
