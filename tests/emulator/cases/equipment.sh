@@ -13,6 +13,21 @@ SCRIPT
   expect_text disks/recovery.log 'for the log'
 }
 
+test_emulator_hides_what_real_recoveries_hide() {
+  local long
+  long=$(printf 'long/%.0s' {1..30})
+  write_script package <<'SCRIPT'
+ui_print(concat("Found ", getprop("ro.product.device"), ",", getprop("ro.product.model"), ",", getprop("ro.build.product")));
+ui_print(concat("Found ", getprop("ro.boot.x"), ",", getprop("a.b"), ",", getprop("a.c"), ",", getprop("ro.build.fingerprint")));
+SCRIPT
+  pack aarch64 package.zip package
+  # shellcheck disable=SC2016 # Expanded in the guest.
+  sideload 0 package.zip --prop ro.boot.x=1 --prop a.b=2 --prop "ro.build.fingerprint=$long" \
+    --before 'ls /dev/__properties__ /dev/block/mapper || true; echo "Files name it $(grep -c device= /default.prop) times."'
+  expect_text screen 'Found emulator,QEMU,emulator' "Found 1,2,,$long" 'Files name it 0 times.' \
+    "__properties__': Permission denied" 'mapper: No such file'
+}
+
 test_emulator_fails_with_the_after_commands() {
   shell_package </dev/null
   sideload 125 package.zip --after 'false; true'

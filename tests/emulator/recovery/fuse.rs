@@ -1,11 +1,8 @@
-//! A read-only FUSE filesystem whose one file is `package.zip`. As on a phone, it cannot be listed.
+//! A read-only FUSE folder whose files can be opened by name, but which not even root can list.
 
 use std::fs::File;
 use std::io::{self, Read, Write};
 use std::process::Command;
-use std::sync::Mutex;
-
-use crate::adb::Sideload;
 
 const LOOKUP: u32 = 1;
 const FORGET: u32 = 2;
@@ -15,17 +12,26 @@ const READ: u32 = 15;
 const RELEASE: u32 = 18;
 const FLUSH: u32 = 25;
 const INIT: u32 = 26;
+const OPENDIR: u32 = 27;
 const INTERRUPT: u32 = 36;
 const BATCH_FORGET: u32 = 42;
 
 const ENOENT: i32 = 2;
 const EIO: i32 = 5;
+const EACCES: i32 = 13;
 const ENOSYS: i32 = 38;
 
-const PACKAGE_NODE: u64 = 2;
+const FIRST_FILE_NODE: u64 = 2;
 const VALID_SECONDS: u64 = 10;
 const REQUEST_HEADER_SIZE: usize = 40;
 const REPLY_HEADER_SIZE: usize = 16;
+
+/// The files of a folder, by number.
+pub trait Files {
+    fn find(&self, name: &[u8]) -> Option<usize>;
+    fn size(&self, file: usize) -> u64;
+    fn read(&self, file: usize, offset: u64, length: u64) -> io::Result<Vec<u8>>;
+}
 
 /// Returns the device on which the kernel sends its requests.
 pub fn mount(point: &str) -> io::Result<File> {
@@ -39,7 +45,7 @@ pub fn mount(point: &str) -> io::Result<File> {
     }
 }
 
-pub fn serve(mut device: File, package: &Mutex<Sideload>) -> io::Result<()> {
+pub fn serve(mut device: File, files: &dyn Files) -> io::Result<()> {
     let mut buffer = vec![0; 16 * 1024];
     loop {
         let length = device.read(&mut buffer)?;
@@ -48,7 +54,7 @@ pub fn serve(mut device: File, package: &Mutex<Sideload>) -> io::Result<()> {
         if matches!(operation, FORGET | BATCH_FORGET | INTERRUPT) {
             continue;
         }
-        let (error, data) = match answer(operation, node, body, &mut package.lock().unwrap()) {
+        let (error, data) = match answer(operation, node, body, files) {
             Ok(data) => (0, data),
             Err(error) => (-error, Vec::new()),
         };
@@ -61,21 +67,24 @@ pub fn serve(mut device: File, package: &Mutex<Sideload>) -> io::Result<()> {
     }
 }
 
-fn answer(operation: u32, node: u64, body: &[u8], package: &mut Sideload) -> Result<Vec<u8>, i32> {
+fn answer(operation: u32, node: u64, body: &[u8], files: &dyn Files) -> Result<Vec<u8>, i32> {
     match operation {
         // Version 7.22, the kernel's own read-ahead, no flags, and the smallest write size.
         INIT => Ok(words(&[7, 22, u32_at(body, 8), 0, 0, 4096])),
-        LOOKUP if body == b"package.zip\0" => {
-            let entry = longs(&[PACKAGE_NODE, 0, VALID_SECONDS, VALID_SECONDS, 0]);
-            Ok([entry, attributes(PACKAGE_NODE, package)].concat())
+        LOOKUP => {
+            let file = files.find(&body[..body.len() - 1]).ok_or(ENOENT)?;
+            let node = FIRST_FILE_NODE + file as u64;
+            let entry = longs(&[node, 0, VALID_SECONDS, VALID_SECONDS, 0]);
+            Ok([entry, attributes(node, files)].concat())
         }
-        LOOKUP => Err(ENOENT),
-        GETATTR => Ok([longs(&[VALID_SECONDS, 0]), attributes(node, package)].concat()),
+        OPENDIR => Err(EACCES),
+        GETATTR => Ok([longs(&[VALID_SECONDS, 0]), attributes(node, files)].concat()),
         // Without FOPEN_KEEP_CACHE, each open drops the cached pages.
         OPEN => Ok(longs(&[0, 0])),
         READ => {
             let (offset, length) = (u64_at(body, 8), u32_at(body, 16));
-            package.read(offset, length.into()).map_err(|_| EIO)
+            let file = (node - FIRST_FILE_NODE) as usize;
+            files.read(file, offset, length.into()).map_err(|_| EIO)
         }
         FLUSH | RELEASE => Ok(Vec::new()),
         _ => Err(ENOSYS),
@@ -83,10 +92,10 @@ fn answer(operation: u32, node: u64, body: &[u8], package: &mut Sideload) -> Res
 }
 
 /// The kernel's `fuse_attr`.
-fn attributes(node: u64, package: &Sideload) -> Vec<u8> {
-    let (size, mode) = match node {
-        PACKAGE_NODE => (package.size(), 0o100444),
-        _ => (0, 0o040555),
+fn attributes(node: u64, files: &dyn Files) -> Vec<u8> {
+    let (size, mode) = match node.checked_sub(FIRST_FILE_NODE) {
+        Some(file) => (files.size(file as usize), 0o100444),
+        None => (0, 0o040555),
     };
     let numbers = longs(&[node, size, size.div_ceil(512), 0, 0, 0]);
     [numbers, words(&[0, 0, 0, mode, 1, 0, 0, 0, 4096, 0])].concat()

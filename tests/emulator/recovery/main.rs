@@ -2,11 +2,13 @@
 //!
 //! `recovery PORT [BYTES]` talks to adb over the serial port PORT, and after BYTES of the package
 //! waits for the cable to be pulled. It prints one event a line for `scripts/emulator`.
+//! `recovery --properties FILE` serves the settings in FILE as the property store.
 //!
 //! It uses nothing but the standard library, so that one quick `rustc` run builds it for a guest.
 
 mod adb;
 mod fuse;
+mod properties;
 mod screen;
 
 use std::fs::{self, File};
@@ -26,6 +28,11 @@ const UPDATER: &str = "/tmp/update-binary";
 fn main() -> io::Result<()> {
     let mut arguments = env::args().skip(1);
     let port = arguments.next().expect("a serial port");
+    if port == "--properties" {
+        let settings = fs::read(arguments.next().expect("a file"))?;
+        let store = properties::Store::new(&String::from_utf8_lossy(&settings));
+        return fuse::serve(fuse::mount("/dev/__properties__")?, &store);
+    }
     let cable_limit = arguments.next().map(|it| it.parse().expect("a byte count"));
 
     let port = File::options().read(true).write(true).open(port)?;
@@ -33,7 +40,7 @@ fn main() -> io::Result<()> {
     let sideload = Arc::new(Mutex::new(Sideload::accept(port, cable_limit)?));
 
     let (device, served) = (fuse::mount("/sideload")?, Arc::clone(&sideload));
-    thread::spawn(move || fuse::serve(device, &served).expect("serving the package"));
+    thread::spawn(move || fuse::serve(device, &*served).expect("serving the package"));
 
     unpack_updater()?;
     let status = run_updater()?;
@@ -42,6 +49,20 @@ fn main() -> io::Result<()> {
     println!("status {status}");
     sideload.finish();
     Ok(())
+}
+
+impl fuse::Files for Mutex<Sideload> {
+    fn find(&self, name: &[u8]) -> Option<usize> {
+        (name == b"package.zip").then_some(0)
+    }
+
+    fn size(&self, _: usize) -> u64 {
+        self.lock().unwrap().size()
+    }
+
+    fn read(&self, _: usize, offset: u64, length: u64) -> io::Result<Vec<u8>> {
+        self.lock().unwrap().read(offset, length)
+    }
 }
 
 fn unpack_updater() -> io::Result<()> {
