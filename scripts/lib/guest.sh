@@ -13,6 +13,7 @@ declare -A QEMU_PACKAGE=([arm64]=qemu-system-arm [amd64]=qemu-system-x86)
 BASE_MODULES=(
   virtio_pci virtio_blk virtio_console crc32c_generic crc32_generic ext4 f2fs vfat nls_cp437 nls_ascii fuse dm-mod dm-zero
 )
+ANDROID_MODULES=(binder_linux virtio-gpu binfmt_misc)
 FLASH_MODULES=(mtdram nandsim mtdblock deflate lzo zstd ubifs)
 MTDRAM_OPTIONS='total_size=4096 erase_size=128'
 # 64 MiB in 128 KiB blocks: two partitions of 4 MiB and the rest. The first and the last have bad blocks.
@@ -24,14 +25,26 @@ FLASH_PROGRAMS=(ubiattach ubimkvol nanddump nandwrite)
 
 digest_of() { cat "$@" | sha1sum | cut -c1-8; }
 
-# Sets GUEST_SYSTEM and GUEST_RECOVERY to cache entries, each named after the sources that make it.
+# Cache entries are named after the sources that make them.
+guest_system_name() { echo "guest-$1-$(digest_of "${BASH_SOURCE[0]}")"; }
+
+# Sets GUEST_SYSTEM.
+need_guest_system() {
+  need_commands "qemu-system-${GUEST_ARCH[$1]}:${QEMU_PACKAGE[$1]}" cpio:cpio mke2fs:e2fsprogs || return
+  GUEST_SYSTEM=$EDIFY_CACHE/$(guest_system_name "$1")
+  cached "${GUEST_SYSTEM##*/}" make_guest_system "$1"
+}
+
+# What `scripts/emulator install` needs. It compiles nothing.
+need_real_recovery_tools() {
+  need_commands lz4:lz4 openssl:openssl python3:python3 sfdisk:fdisk && need_guest_system arm64
+}
+
+# Sets GUEST_RECOVERY too.
 need_emulator() {
   local guest=$1
-  need_commands "qemu-system-${GUEST_ARCH[$guest]}:${QEMU_PACKAGE[$guest]}" \
-    adb:adb cpio:cpio ip:iproute2 mke2fs:e2fsprogs unzip:unzip || return
-  GUEST_SYSTEM=$EDIFY_CACHE/guest-$guest-$(digest_of "${BASH_SOURCE[0]}")
   GUEST_RECOVERY=$EDIFY_CACHE/recovery-$guest-$(digest_of "$GUEST_SOURCES"/recovery/*.rs)
-  cached "${GUEST_SYSTEM##*/}" make_guest_system "$guest" &&
+  need_commands adb:adb ip:iproute2 unzip:unzip && need_guest_system "$guest" &&
     cached "${GUEST_RECOVERY##*/}" make_guest_recovery "${GUEST_ARCH[$guest]}"
 }
 
@@ -58,7 +71,10 @@ add_kernel() {
     unpack_packages linux "${package%:*}:$guest" || return
   [[ -d linux/lib ]] || ln -s usr/lib linux/lib
   depmod -b linux "$(ls linux/lib/modules)" && mv linux/boot/vmlinuz-* kernel && add_modules base "${BASE_MODULES[@]}" || return
-  [[ $guest == amd64 ]] || return 0
+  if [[ $guest == arm64 ]]; then
+    add_modules android "${ANDROID_MODULES[@]}"
+    return
+  fi
 
   add_modules flash "${FLASH_MODULES[@]}" &&
     sed -i "/mtdram/s/$/ $MTDRAM_OPTIONS/; /nandsim/s/$/ $NANDSIM_OPTIONS/" root/lib/modules/flash || return
