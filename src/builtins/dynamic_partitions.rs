@@ -61,12 +61,17 @@ pub(crate) fn failure(error: dynamic::Error) -> Failure {
     failure
 }
 
-fn update(call: &mut Call<'_, '_>) -> Outcome {
+/// The op list and the empty super, which has no bytes if there is none.
+pub(crate) fn op_list_arguments(call: &mut Call<'_, '_>) -> Result<(Vec<u8>, Vec<u8>), Stop> {
     let ops = call.loaded_blob(0, OpList::MAX_SIZE)?;
-    let empty_super = match call.count() {
-        2 => empty_super(call)?,
-        _ => Vec::new(),
-    };
+    match call.count() {
+        2 => Ok((ops, empty_super(call)?)),
+        _ => Ok((ops, Vec::new())),
+    }
+}
+
+fn update(call: &mut Call<'_, '_>) -> Outcome {
+    let (ops, empty_super) = op_list_arguments(call)?;
     let empty_super = Some(&empty_super[..]).filter(|image| !image.is_empty());
     let order = Order {
         ops: &OpList::parse(&ops)?,

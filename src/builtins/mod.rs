@@ -22,6 +22,8 @@ mod vendor;
 
 use std::collections::BTreeMap;
 
+#[cfg(feature = "host")]
+pub(crate) use dynamic_partitions::op_list_arguments;
 pub(crate) use dynamic_partitions::{EMPTY_SUPER_LIMIT, failure as super_failure, later_lists};
 pub use reference::reference_page;
 pub use table::{Builtin, Era, Family, Form};

@@ -1,6 +1,7 @@
 //! The commands of `edify`, the PC tool. Nothing here enters `update-binary`.
 
 pub mod check;
+mod choices;
 pub mod cli;
 pub mod extract;
 pub mod image;
@@ -11,6 +12,7 @@ pub mod run;
 pub mod screen;
 mod show;
 pub mod simulation;
+mod steps;
 mod temporary;
 pub mod terminal;
 mod vendor_names;

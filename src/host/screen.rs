@@ -94,6 +94,12 @@ impl Commands {
     }
 }
 
+/// Drops all but the lines that would explain a failure.
+pub(crate) fn keep_last(lines: &mut Vec<String>) {
+    const KEPT_LINES: usize = 40;
+    lines.drain(..lines.len().saturating_sub(KEPT_LINES));
+}
+
 /// The first word as a number from 0 to 1.
 fn fraction(text: &[u8]) -> f64 {
     let word = crate::support::text::words(text).next().unwrap_or_default();
@@ -126,6 +132,7 @@ pub struct Screen {
     bar: ProgressBar,
     /// How far the bar has got, if it is printed as lines.
     printed_tenths: Option<usize>,
+    last_lines: Vec<String>,
 }
 
 impl Default for Screen {
@@ -140,7 +147,12 @@ impl Screen {
             commands: Commands::default(),
             bar: terminal::progress_bar("Installing", BAR_STEPS),
             printed_tenths: None,
+            last_lines: Vec::new(),
         }
+    }
+
+    pub(crate) fn last_lines(&self) -> &[String] {
+        &self.last_lines
     }
 
     /// Leaves the bar where it stands, and returns the updater's requests.
@@ -156,7 +168,9 @@ impl Screen {
         for line in self.commands.lines.drain(..) {
             self.bar
                 .suspend(|| terminal::print(format_args!("{line}\n")))?;
+            self.last_lines.push(line);
         }
+        keep_last(&mut self.last_lines);
         let tenths = (steps * 10 / BAR_STEPS) as usize;
         if self.printed_tenths.is_some_and(|printed| printed < tenths) {
             self.printed_tenths = Some(tenths);

@@ -56,6 +56,12 @@ impl Leftover {
     }
 }
 
+/// Does `work` before any clean-up or not at all, so that it cannot bring back what was removed.
+pub(crate) fn undisturbed<R>(work: impl FnOnce() -> R) -> R {
+    let _leftovers = lock(&LEFTOVERS);
+    work()
+}
+
 /// A file or folder that deletes itself when dropped, such as a `NamedTempFile` or a `TempDir`.
 pub(crate) struct Temporary<T: AsRef<Path>>(Option<T>);
 

@@ -20,6 +20,17 @@ pub(crate) struct LooseFile {
     pub read_at: ReadAt,
 }
 
+impl LooseFile {
+    pub fn empty(name: Vec<u8>) -> Self {
+        Self {
+            name,
+            size: 0,
+            crc: 0,
+            read_at: Box::new(|_, _| Ok(0)),
+        }
+    }
+}
+
 /// An earlier package's bytes, and then each file behind a header.
 struct Assembly {
     earlier: Option<Source>,

@@ -74,6 +74,9 @@ pub(crate) enum Answer {
     Gives(Foreseen),
     /// The script aborts here.
     Aborts,
+    /// The walk goes on past a call that aborts, to find what else is wrong.
+    #[cfg(feature = "host")]
+    GoesOn,
     /// Nothing more is of interest.
     Stop,
 }
@@ -110,6 +113,12 @@ impl<'s> Planner<'s> {
             facts.answer(step, tests)
         });
         Plan { steps, tests }
+    }
+
+    /// The value of the root, unless it aborts.
+    #[cfg(feature = "host")]
+    pub fn value(self, facts: &mut dyn Facts<'s>) -> Option<Foreseen> {
+        walk::Walk::new(self, 0, facts).value()
     }
 
     /// Goes on from the call at this byte, which a run has reached. Keeps no steps.

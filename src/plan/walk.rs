@@ -64,6 +64,12 @@ impl<'w, 's> Walk<'w, 's> {
         self.tests
     }
 
+    #[cfg(feature = "host")]
+    pub fn value(mut self) -> Option<Foreseen> {
+        self.walk(self.planner.root, Use::Value, Way::default())
+            .ok()
+    }
+
     fn is_past(&self, expr: &Expr) -> bool {
         expr.span.end <= self.start
     }
@@ -402,6 +408,8 @@ impl<'w, 's> Walk<'w, 's> {
         };
         self.step_count += 1;
         match (self.facts.answer(&step, &self.tests), &step.effect) {
+            #[cfg(feature = "host")]
+            (Answer::GoesOn, _) => Ok(Foreseen::unknown()),
             (Answer::Stop, _) => Err(End::Stopped),
             (Answer::Aborts, _) | (_, Effect::Aborts(_) | Effect::Miscounted(_)) => {
                 Err(End::Aborted)

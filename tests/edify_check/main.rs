@@ -6,6 +6,7 @@ mod packages;
 mod scripts;
 #[path = "../support/mod.rs"]
 mod support;
+mod worth;
 
 use support::workshop::Workshop;
 

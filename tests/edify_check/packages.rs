@@ -61,14 +61,14 @@ fn entries_that_the_script_needs_must_be_there_in_a_zip_and_in_a_folder() {
 }
 
 #[test]
-fn an_absent_empty_super_is_only_a_warning() {
+fn an_absent_empty_super_is_only_pedantry() {
     let shop = Workshop::new();
     let script = "assert(update_dynamic_partitions(package_extract_file(ops), package_extract_file(empty)));";
     shop.write(&format!("p/{SCRIPT_ENTRY}"), script);
     shop.write(&format!("p/{UPDATER_ENTRY}"), program(ARM, &[]));
     shop.write("p/ops", "resize system 4096\n");
     assert_eq!(
-        findings(&shop, "p"),
+        findings(&shop, "p --pedantic"),
         ["1: warning[missing-entry]: the package has no entry empty"]
     );
 }

@@ -26,7 +26,7 @@ fn a_status_must_be_compared_to_be_tested() {
         "R || abort();",
         "if R then a endif;",
         "ifelse(!(R), a);",
-        "assert(a == b && R);",
+        "assert(getprop(a) == b && R);",
     ] {
         expect(script.replace('R', "run_program(x)"), "", &[warning]);
     }
@@ -84,8 +84,8 @@ fn partition_writes_need_a_check_and_file_writes_do_not() {
         "package_extract_file(a, \"/dev/block/\" + boot)",
         "package_extract_file(a, map_partition(odm))",
         "write_raw_image(a, boot)",
-        "block_image_update(a, b, c, d)",
-        "apply_patch(\"EMMC:/dev/x:1:0\", \"-\", a, 1, b, c)",
+        "block_image_update(a, read_file(b), c, d)",
+        "apply_patch(\"EMMC:/dev/x\", \"-\", getprop(a), 1, getprop(b), read_file(c))",
     ] {
         expect(format!("{write};"), "--pedantic", &[warning]);
         expect(format!("{write};"), "", &[]);
@@ -97,7 +97,7 @@ fn partition_writes_need_a_check_and_file_writes_do_not() {
         &[],
     );
     expect(
-        "block_image_update(a, b, c, d); assert(range_sha1(a, r) == h);",
+        "block_image_update(a, read_file(b), c, d); assert(range_sha1(a, \"2,0,1\") == h);",
         "--pedantic",
         &[],
     );

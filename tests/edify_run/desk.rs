@@ -22,6 +22,20 @@ pub struct Outcome {
 }
 
 impl Outcome {
+    pub fn of(command: &mut Command) -> Self {
+        let output = command.output().unwrap();
+        Self {
+            status: output.status.code().unwrap(),
+            text: String::from_utf8([output.stdout, output.stderr].concat()).unwrap(),
+        }
+    }
+
+    #[track_caller]
+    pub fn ends_with(&self, words: &str) -> &Self {
+        assert!(self.text.ends_with(words), "{}", self.text);
+        self
+    }
+
     #[track_caller]
     pub fn is(&self, status: i32) -> &Self {
         assert_eq!(self.status, status, "{}", self.text);
@@ -97,12 +111,10 @@ impl Desk {
 
     pub fn edify(&self, line: &str) -> Outcome {
         let mut command = Command::new(env!("CARGO_BIN_EXE_edify"));
-        command.current_dir(self.0.path());
-        let output = command.args(line.split_whitespace()).output().unwrap();
-        Outcome {
-            status: output.status.code().unwrap(),
-            text: String::from_utf8([output.stdout, output.stderr].concat()).unwrap(),
-        }
+        command
+            .current_dir(self.0.path())
+            .env("TMPDIR", self.0.path());
+        Outcome::of(command.args(line.split_whitespace()))
     }
 
     pub fn run(&self, options: &str) -> Outcome {

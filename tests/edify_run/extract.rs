@@ -19,7 +19,7 @@ note: skipped the vendor function oppo.verify_trustzone
 note: skipped the vendor function msm.boot_update
 note: skipped package_extract_file on line 6: the package has no absent.mbn
 note: skipped write_raw_image on line 8: /tmp/repacked.img does not come from the package\n";
-    assert_eq!(desk.extract("").is(0).text, expected);
+    assert_eq!(desk.extract("--skip-absent").is(0).text, expected);
     desk.holds("out/boot.img", "kernel");
 }
 

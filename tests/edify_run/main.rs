@@ -4,7 +4,10 @@
 mod containment;
 mod desk;
 mod extract;
+mod first_try;
+mod forms;
 mod image;
+mod inputs;
 mod otas;
 mod run;
 mod screen;

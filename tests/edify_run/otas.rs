@@ -48,7 +48,7 @@ pub fn full() -> Desk {
     full_with(&full_body(), FULL_OPS)
 }
 
-fn two_step() -> Desk {
+pub fn two_step() -> Desk {
     let script = format!(
         r#"if get_stage("MISC") == "2/3" then
           package_extract_file("recovery.img", "/dev/block/by-name/recovery");

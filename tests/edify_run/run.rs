@@ -87,7 +87,7 @@ fn properties_come_from_the_option_and_then_the_folder() {
     outcome
         .is(7)
         .says("E3004")
-        .says("set it with --prop ro.product.device=VALUE");
+        .says("--prop ro.product.device=dev\n");
     desk.put("phone/device.prop", "\u{feff}ro.product.device=dev\r\n");
     desk.run("--prop ro.product.device=other")
         .is(7)
@@ -99,9 +99,7 @@ fn properties_come_from_the_option_and_then_the_folder() {
 #[test]
 fn a_vendor_function_needs_the_users_answer() {
     let desk = Desk::of_test_package("firmware-check");
-    desk.run("")
-        .is(7)
-        .says("--answer demo.verify_trustzone=VALUE");
+    desk.run("").is(7).says("--answer demo.verify_trustzone=1");
     desk.run("--answer demo.verify_trustzone=0")
         .is(7)
         .says("needs TrustZone");
@@ -111,10 +109,7 @@ fn a_vendor_function_needs_the_users_answer() {
         .says("  that demo.verify_trustzone gave \"1\"\n");
     desk.pack("a.b() || c.d()", &[]);
     let outcome = desk.run("");
-    outcome
-        .is(6)
-        .says("--answer a.b=VALUE")
-        .says("--answer c.d=VALUE");
+    outcome.is(6).says("--answer a.b=t").says("--answer c.d=t");
     desk.run("--answer abort=1").is(2);
 }
 

@@ -1,100 +1,131 @@
 //! The faults that a script shows by itself.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
-use super::calls::{Call, Parsed, Use};
 use super::report::{Diagnostic, Report};
-use super::{Target, stock};
+use super::script::{Parsed, is_partition};
+use super::{Target, aborts, stock};
 use crate::builtins::Functions;
+use crate::builtins::effects::{Effect, Foreseen};
 use crate::builtins::numbers::c_integer;
+use crate::host::input::misplaced_shell;
+use crate::host::simulation::survey::{constant, patched_partition};
+use crate::plan::{Step, Use};
+use crate::script::Expr;
 use crate::support::text::shown;
 
 pub fn check(
     script: &Parsed,
-    calls: &[Call],
+    steps: &[Step],
     is_packaged: &dyn Fn(&[u8]) -> bool,
     target: &Target,
     report: &mut Report,
 ) {
+    if let Some(problem) =
+        misplaced_shell(script.source.bytes()).filter(|_| !script.errors.is_empty())
+    {
+        return report
+            .add(Diagnostic::error("syntax", problem).at(script.place(Default::default())));
+    }
     for error in &script.errors {
         let mut diagnostic = Diagnostic::error("syntax", &error.problem);
         diagnostic.place = (!error.problem.is_global()).then(|| script.place(error.span));
         report.add(diagnostic);
     }
-    let functions = Functions::default();
-    let mut unknown = BTreeSet::new();
-    for call in calls {
+    let (functions, calls, mut unknown) = (Functions::default(), script.calls(), BTreeSet::new());
+    for call in &calls {
         if !unknown.contains(&call.name)
             && let Err(error) = functions.check_name(&script.source, call.expr, is_packaged)
         {
             unknown.insert(&call.name);
-            report.add(Diagnostic::error("unknown-function", error.problem).at(call.place()));
+            report.add(
+                Diagnostic::error("unknown-function", error.problem)
+                    .at(script.name_place(call.expr)),
+            );
         }
         let builtin = functions.builtin(call.name.as_bytes());
-        if let Some(problem) = builtin.and_then(|it| it.count_problem(call.arguments.len())) {
-            let text = format!(
-                "{} {problem}\nThe script aborts if this call runs.",
-                call.name
-            );
-            report.add(Diagnostic::warning("argument-count", text).at(call.place()));
-        }
         if let Some(used) = builtin.and_then(|it| it.surplus(call.arguments.len())) {
             let text = format!("{} ignores its arguments past number {used}", call.name);
-            report.add(Diagnostic::warning("argument-count", text).at(call.place()));
+            report
+                .add(Diagnostic::warning("argument-count", text).at(script.name_place(call.expr)));
         }
-        always_true(call, report);
-        decimal_modes(call, report);
     }
+    aborts::check(script, &calls, steps, target, report);
+    steps
+        .iter()
+        .for_each(|step| always_true(script, step, report));
+    decimal_modes(script, steps, &functions, report);
     if target.pedantic {
-        unchecked_mounts(calls, report);
-        unchecked_writes(calls, report);
+        unchecked_mounts(script, steps, report);
+        unchecked_writes(script, steps, report);
     }
     if let Some(version) = target.stock {
         stock::check_text(script, version, report);
         let known = calls.iter().filter(|call| !unknown.contains(&call.name));
-        stock::check_calls(known, &functions, version, report);
+        stock::check_calls(script, known, &functions, version, report);
     }
 }
 
-fn always_true(call: &Call, report: &mut Report) {
-    if call.name == "run_program" && matches!(call.result, Use::Required | Use::Chooses) {
-        let text = "this test of run_program cannot fail: every status is true, even \"256\"\n\
-                    Compare the status: run_program(...) == \"0\"";
-        report.add(Diagnostic::warning("cannot-fail", text).at(call.place()));
-    }
-}
-
-fn decimal_modes(call: &Call, report: &mut Report) {
-    let is_mode_key = |index| {
-        matches!(
-            call.text(index).as_deref(),
-            Some(b"mode" | b"dmode" | b"fmode")
-        )
+fn always_true(script: &Parsed, step: &Step, report: &mut Report) {
+    let Effect::Runs(words) = &step.effect else {
+        return;
     };
-    let positions = match &*call.name {
-        "set_perm" => vec![2],
-        "set_perm_recursive" => vec![2, 3],
-        "set_metadata" | "set_metadata_recursive" => {
-            let values = (2..call.arguments.len()).step_by(2);
-            values.filter(|index| is_mode_key(index - 1)).collect()
+    // A builtin that runs a tool of its own has one word more than it has arguments.
+    let gives_status = words.len() == script.arguments(step).len();
+    if gives_status && matches!(step.result, Use::Must(_) | Use::Tested) {
+        let name = shown(script.source.word(step.call.span));
+        let text = format!(
+            "this test of {name} cannot fail: every status is true, even \"256\"\n\
+             Compare the status: {name}(...) == \"0\""
+        );
+        report.add(Diagnostic::warning("cannot-fail", text).at(script.name_place(step.call)));
+    }
+}
+
+/// The arguments that the builtin's form calls a mode, or that follow such a key.
+fn modes<'a>(script: &Parsed, step: &Step<'a>, functions: &Functions) -> Vec<&'a Expr> {
+    let builtin = functions.builtin(&script.source.word(step.call.span));
+    let form = builtin.and_then(|builtin| builtin.forms.first());
+    let names = Vec::from_iter(form.map_or("", |form| form.arguments).split(", "));
+    let (arguments, has_keys) = (script.arguments(step), names.contains(&"[key"));
+    let is_mode = |index: usize| match index.checked_sub(1).filter(|key| has_keys && key % 2 == 1) {
+        Some(key) => {
+            constant(&script.source, &arguments[key]).is_some_and(|key| key.ends_with(b"mode"))
         }
-        _ => return,
+        None => names.get(index).is_some_and(|name| name.ends_with("mode")),
     };
-    for index in positions {
-        let Some(digits) = call.text(index) else {
-            continue;
-        };
+    (0..arguments.len())
+        .filter(|&index| is_mode(index))
+        .map(|index| &arguments[index])
+        .collect()
+}
+
+/// Once for each number.
+fn decimal_modes(script: &Parsed, steps: &[Step], functions: &Functions, report: &mut Report) {
+    let mut found = BTreeMap::new();
+    let setters = steps
+        .iter()
+        .filter(|step| matches!(step.effect, Effect::SetsMetadata(_)));
+    for mode in setters.flat_map(|step| modes(script, step, functions)) {
+        let digits = constant(&script.source, mode).unwrap_or_default();
         let octal = c_integer::<u32>(&[b"0", &digits[..]].concat());
         if let Some((written, meant)) = c_integer::<u32>(&digits).zip(octal)
             && written != meant
             // 420 is how a program that prints decimals writes 0644.
             && (is_likely_mode(meant) || !is_likely_mode(written))
         {
-            let text = format!(
-                "the mode {written} has no leading zero, so it is decimal and means 0{written:o}\nWrite 0{meant:o}."
-            );
-            report.add(Diagnostic::warning("decimal-mode", text).at(call.argument_place(index)));
+            found.entry((written, meant)).or_insert((mode.span, 0)).1 += 1;
         }
+    }
+    for ((written, meant), (span, count)) in found {
+        let text = format!(
+            "the mode {written} has no leading zero, so it is decimal and means 0{written:o}\nWrite 0{meant:o}."
+        );
+        report.add(
+            Diagnostic::warning("decimal-mode", text)
+                .at(script.place(span))
+                .and_more(count - 1),
+        );
     }
 }
 
@@ -104,88 +135,90 @@ fn is_likely_mode(mode: u32) -> bool {
     mode <= 0o7777 && owner & 4 != 0 && group & !owner == 0 && others & !group == 0
 }
 
-fn mount_point(call: &Call) -> Option<Vec<u8>> {
-    call.text(if call.arguments.len() == 3 { 2 } else { 3 })
-}
-
 /// Once for each mount point.
-fn unchecked_mounts(calls: &[Call], report: &mut Report) {
-    let (mut reported, mut next_deed) = (Vec::new(), None::<&Call>);
-    for call in calls.iter().rev() {
-        match &*call.name {
-            "mount" if call.result == Use::Ignored => {
-                let point = mount_point(call);
-                let is_checked = next_deed.zip(point.as_ref()).is_some_and(|(next, point)| {
-                    matches!(&*next.name, "is_mounted" | "file_getprop")
-                        && next.text(0).is_some_and(|path| path.starts_with(point))
+fn unchecked_mounts(script: &Parsed, steps: &[Step], report: &mut Report) {
+    let (mut reported, mut next_deed) = (Vec::new(), None::<&Step>);
+    for step in steps.iter().rev() {
+        match &step.effect {
+            Effect::Mounts(volume) if step.result == Use::Dropped => {
+                let point = volume.point.as_ref().and_then(Foreseen::text);
+                let is_checked = next_deed.zip(point).is_some_and(|(next, point)| {
+                    let path = script
+                        .arguments(next)
+                        .first()
+                        .and_then(|it| constant(&script.source, it));
+                    matches!(next.effect, Effect::Asks | Effect::ReadsFileProperty { .. })
+                        && path.is_some_and(|path| path.starts_with(point))
                 });
-                reported.extend((!is_checked).then_some((call, point)));
+                reported.extend((!is_checked).then_some((step, point)));
             }
-            "mount" | "assert" | "ifelse" | "ui_print" | "show_progress" | "set_progress" => {}
-            _ => next_deed = Some(call),
+            Effect::Mounts(_) | Effect::Says(_) | Effect::Aborts(_) | Effect::Nothing => {}
+            _ => next_deed = Some(step),
         }
     }
     let mut seen = BTreeSet::new();
-    for (call, point) in reported.into_iter().rev() {
+    for (step, point) in reported.into_iter().rev() {
         let point = point.map_or("its mount point".into(), shown);
         let text = format!(
             "if this mount fails, the script goes on with nothing at {point}\n\
              Write mount(...) || abort(\"...\");"
         );
         if seen.insert(point) {
-            report.add(Diagnostic::warning("unchecked-mount", text).at(call.place()));
+            report
+                .add(Diagnostic::warning("unchecked-mount", text).at(script.name_place(step.call)));
         }
     }
 }
 
-fn writes_partition(call: &Call) -> bool {
-    let starts = |index, starts: &[&str]| {
-        let text = call.text(index).unwrap_or_default();
-        starts
-            .iter()
-            .any(|start| text.starts_with(start.as_bytes()))
-    };
-    let is_partition = |index| starts(index, &["EMMC:", "MTD:"]);
-    match &*call.name {
-        "block_image_update"
-        | "patch_partition"
-        | "update_dynamic_partitions"
-        | "write_raw_image" => true,
-        "package_extract_file" => {
-            starts(1, &["/dev/block/", "/dev/mtd", "/dev/mmcblk"])
-                || call.logical_partition(1).is_some()
-        }
-        "apply_patch" => is_partition(1) || is_partition(0) && starts(1, &["-"]),
+fn writes_partition(effect: &Effect) -> bool {
+    match effect {
+        Effect::Updates(_) | Effect::EditsSuper { .. } | Effect::Flashes { .. } => true,
+        Effect::Extracts { destination, .. } => is_partition(destination),
+        Effect::Patches(patch) => patched_partition(patch.target.start()).is_some(),
         _ => false,
     }
 }
 
-fn unchecked_writes(calls: &[Call], report: &mut Report) {
+fn unchecked_writes(script: &Parsed, steps: &[Step], report: &mut Report) {
     /// A firmware package has dozens in a row, which would bury every other finding.
     const MAX_LISTED: usize = 5;
     let (mut unchecked, mut hashed_later) = (Vec::new(), BTreeSet::new());
-    for call in calls.iter().rev() {
-        let device = call
-            .arguments
+    for step in steps.iter().rev() {
+        let device = script
+            .arguments(step)
             .first()
-            .map(|first| call.script.source.text(first.span));
-        if call.name == "range_sha1" {
+            .map(|first| script.source.text(first.span));
+        if matches!(
+            step.effect,
+            Effect::ReadsBlocks {
+                ranges: Some(_),
+                ..
+            }
+        ) {
             hashed_later.insert(device);
         }
-        if call.result == Use::Ignored && writes_partition(call) && !hashed_later.contains(&device)
+        if step.result == Use::Dropped
+            && writes_partition(&step.effect)
+            && !hashed_later.contains(&device)
         {
-            unchecked.push(call);
+            unchecked.push(step);
         }
     }
-    for (call, number) in unchecked.iter().rev().zip(1..=MAX_LISTED) {
-        let mut text = format!(
+    for (step, number) in unchecked.iter().rev().zip(1..=MAX_LISTED) {
+        let text = format!(
             "if this partition write fails, the install goes on and can still succeed\n\
              Write {}(...) || abort(\"...\");",
-            call.name
+            shown(script.source.word(step.call.span))
         );
-        if let (MAX_LISTED, more @ 1..) = (number, unchecked.len() - number) {
-            text += &format!("\nThe same goes for {more} more after this one.");
-        }
-        report.add(Diagnostic::warning("unchecked-write", text).at(call.place()));
+        let more = if number == MAX_LISTED {
+            unchecked.len() - number
+        } else {
+            0
+        };
+        report.add(
+            Diagnostic::warning("unchecked-write", text)
+                .at(script.name_place(step.call))
+                .and_more(more),
+        );
     }
 }

@@ -1,16 +1,18 @@
 //! `edify check`: what is wrong with a script, a zip or a package folder.
 
-mod calls;
+mod aborts;
 mod contents;
 mod entries;
 mod lints;
 mod metadata;
+mod nowhere;
 mod own_updaters;
 mod package;
 mod partitions;
 pub(super) mod program;
 mod render;
 mod report;
+mod script;
 mod stock;
 mod zip_features;
 
@@ -23,13 +25,16 @@ use anyhow::Result;
 
 use super::input::{Input, foreign_form};
 use super::terminal;
+use crate::builtins::Functions;
+use crate::builtins::effects::Effect;
 use crate::device;
 use crate::package::normal_name;
+use crate::plan::Step;
 use crate::script::MAX_SCRIPT_SIZE;
 use crate::support::text::{as_path, shown_path};
-use calls::Parsed;
 use program::Arch;
 use report::{Diagnostic, Report};
+use script::Parsed;
 
 const EXAMPLES: &str = "\
 Examples:
@@ -114,7 +119,14 @@ fn any(path: &Path, target: &Target) -> Result<Report> {
                 .is_file()
     };
     let (script, mut report) = (Parsed::new(shown_path(path), saved), Report::new(path));
-    lints::check(&script, &script.calls(), &is_packaged, target, &mut report);
+    let functions = Functions::default();
+    lints::check(
+        &script,
+        &script.plan(&functions, &|_| true),
+        &is_packaged,
+        target,
+        &mut report,
+    );
     Ok(report)
 }
 
@@ -145,9 +157,16 @@ pub(super) fn zip(path: &Path, label: &Path, target: &Target) -> Report {
 /// The entries that a script's block updates take their patches from.
 pub(super) fn patch_entries(saved: &[u8]) -> Vec<Vec<u8>> {
     let script = Parsed::new(String::new(), saved.to_vec());
-    let calls = script.calls();
-    let updates = calls.iter().filter(|call| call.is_block_update());
-    updates
-        .filter_map(|call| Some(normal_name(&call.text(3)?)))
+    let functions = Functions::default();
+    let patches = |step: &Step<'_>| match &step.effect {
+        Effect::Updates(update) | Effect::Verifies(update) => {
+            update.patches.text().map(normal_name)
+        }
+        _ => None,
+    };
+    script
+        .plan(&functions, &|_| true)
+        .iter()
+        .filter_map(patches)
         .collect()
 }

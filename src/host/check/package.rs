@@ -1,18 +1,23 @@
 //! The checks of a whole package, starting from its kind, its updater and its script.
 
+use std::collections::BTreeSet;
 use std::path::Path;
 
-use super::calls::Parsed;
 use super::contents::Contents;
 use super::own_updaters::OwnUpdaters;
 use super::program::{self, Arch, Program};
 use super::report::{Diagnostic, Report};
+use super::script::Parsed;
 use super::{Target, entries, lints, metadata, partitions, zip_features};
-use crate::builtins::packaged_function;
+use crate::builtins::{Functions, packaged_function};
 use crate::host::input::{Input, Kind};
-use crate::package::{METADATA_ENTRY, SCRIPT_ENTRY, UPDATER_ENTRY, why_no_script};
+use crate::host::steps::Staging;
+use crate::package::{
+    Entry, METADATA_ENTRY, SCRIPT_ENTRY, UPDATER_ENTRY, normal_name, why_no_script,
+};
+use crate::plan::Step;
 use crate::script::MAX_SCRIPT_SIZE;
-use crate::support::text::shown;
+use crate::support::text::{as_path, shown};
 
 pub fn check(input: &Input, path: &Path, label: &Path, target: &Target, report: &mut Report) {
     let contents = &Contents::checked(input, label, report);
@@ -50,7 +55,11 @@ fn check_script(contents: &Contents, target: &Target, report: &mut Report) {
     }
     let saved = contents.read(name, MAX_SCRIPT_SIZE as u64, report);
     let script = saved.map(|saved| Parsed::new(contents.label(name), saved));
-    let calls = script.as_ref().map(Parsed::calls).unwrap_or_default();
+    let (functions, has_entry) = (Functions::default(), |name: &[u8]| contents.has(name));
+    let steps = script
+        .as_ref()
+        .map(|script| script.plan(&functions, &has_entry))
+        .unwrap_or_default();
     if let Some(script) = &script {
         let own = OwnUpdaters::new(|name| {
             contents.read(name.as_bytes(), program::MAX_SIZE as u64, report)
@@ -58,24 +67,35 @@ fn check_script(contents: &Contents, target: &Target, report: &mut Report) {
         let package = &contents.input.package;
         let is_packaged =
             |name: &[u8]| packaged_function(package, name).is_some() || own.may_have(name);
-        lints::check(script, &calls, &is_packaged, target, report);
+        lints::check(script, &steps, &is_packaged, target, report);
         own.doubts().into_iter().for_each(|doubt| report.add(doubt));
-        entries::check(&calls, contents, report);
+        entries::check(script, &steps, contents, target, report);
         if script.errors.is_empty() {
-            partitions::check_op_list_is_applied(&calls, contents, report);
+            partitions::check_op_list_is_applied(&steps, contents, report);
         }
     }
-    partitions::check(&calls, contents, target.stock, report);
-    check_symlinks(contents, report);
+    partitions::check(script.as_ref(), &steps, contents, target.stock, report);
+    check_symlinks(&steps, contents, report);
 }
 
-fn check_symlinks(contents: &Contents, report: &mut Report) {
-    let mut links = contents
+/// Only those that the script extracts do harm.
+fn check_symlinks(steps: &[Step], contents: &Contents, report: &mut Report) {
+    let origins = steps
+        .iter()
+        .filter_map(|step| Some(normal_name(Staging::of(step)?.1)));
+    let origins = BTreeSet::from_iter(origins.map(|origin| as_path(&origin).to_owned()));
+    let is_extracted = |entry: &&Entry| {
+        as_path(&entry.name)
+            .ancestors()
+            .any(|it| origins.contains(it))
+    };
+    let links = contents
         .input
         .package
         .entries()
         .iter()
         .filter(|entry| entry.is_symlink());
+    let mut links = links.filter(is_extracted);
     if let Some(first) = links.next() {
         let text = format!(
             "the entry {} is a symlink, which an updater installs as a small text file\n\

@@ -1,18 +1,23 @@
-//! Transfer lists, op lists, and whether each image fits its logical partition.
+//! Transfer lists, op lists, and whether each image is raw and fits its logical partition.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 
-use super::calls::Call;
 use super::contents::Contents;
 use super::report::{Diagnostic, Place, Report};
+use super::script::{Parsed, is_partition};
 use super::stock::{self, Version};
 use crate::android::dynamic::{
     self, Device, Geometry, Group, Metadata, Name, Op, OpList, Placement,
 };
+use crate::android::image_form::ImageForm;
 use crate::blocks::{BLOCK, TransferList};
+use crate::builtins::effects::{BlockUpdate, Effect, Foreseen};
+use crate::host::input::not_text;
+use crate::host::steps::{MAPPER, Staging};
 use crate::host::terminal::progress_bar;
 use crate::package::normal_name;
+use crate::plan::Step;
 use crate::support::compression;
 use crate::support::text::shown;
 
@@ -29,7 +34,13 @@ struct Checker<'a> {
     checked: BTreeSet<[Option<Vec<u8>>; 3]>,
 }
 
-pub fn check(calls: &[Call], contents: &Contents, stock: Option<Version>, report: &mut Report) {
+pub fn check(
+    script: Option<&Parsed>,
+    steps: &[Step],
+    contents: &Contents,
+    stock: Option<Version>,
+    report: &mut Report,
+) {
     let mut checker = Checker {
         contents,
         stock,
@@ -37,25 +48,14 @@ pub fn check(calls: &[Call], contents: &Contents, stock: Option<Version>, report
         layouts: Vec::new(),
         checked: BTreeSet::new(),
     };
-    let applying = calls
-        .iter()
-        .filter(|call| call.name == "update_dynamic_partitions");
-    let applied = BTreeSet::from_iter(applying.filter_map(|call| call.entry(0)));
-    for name in applied.iter().map(Vec::as_slice) {
+    let applied = BTreeSet::from_iter(steps.iter().filter_map(|step| op_list_of(step)?.entry()));
+    for name in applied {
         let layout = checker.op_list(name).as_ref().map(OpList::final_sizes);
         checker.layouts.extend(layout);
     }
     checker.op_list(USUAL_OP_LIST);
-    // A verify names the same entries as its update, which is the better place to point at.
-    for call in calls.iter().rev() {
-        if call.is_block_update() {
-            checker.block_update(call);
-        } else if call.name == "package_extract_file"
-            && let Some(name) = call.text(0)
-            && let Some(size) = contents.size(&name)
-        {
-            checker.fit(call, 1, &name, size);
-        }
+    if let Some(script) = script {
+        checker.writes(script, steps);
     }
     let used = BTreeSet::from_iter(
         checker
@@ -71,10 +71,15 @@ pub fn check(calls: &[Call], contents: &Contents, stock: Option<Version>, report
     }
 }
 
-pub fn check_op_list_is_applied(calls: &[Call], contents: &Contents, report: &mut Report) {
-    let is_applied = calls
-        .iter()
-        .any(|call| call.name == "update_dynamic_partitions");
+fn op_list_of<'a>(step: &'a Step) -> Option<&'a Foreseen> {
+    match &step.effect {
+        Effect::EditsSuper { ops, .. } => Some(ops),
+        _ => None,
+    }
+}
+
+pub fn check_op_list_is_applied(steps: &[Step], contents: &Contents, report: &mut Report) {
+    let is_applied = steps.iter().any(|step| op_list_of(step).is_some());
     if !is_applied && contents.size(USUAL_OP_LIST).is_some() {
         let name = shown(USUAL_OP_LIST);
         let text = format!(
@@ -86,8 +91,67 @@ pub fn check_op_list_is_applied(calls: &[Call], contents: &Contents, report: &mu
 }
 
 impl Checker<'_> {
+    fn writes(&mut self, script: &Parsed, steps: &[Step]) {
+        let (mut staging, mut seen) = (Staging::new(&self.contents.input.package), BTreeSet::new());
+        for step in steps {
+            let (entry, target) = match &step.effect {
+                Effect::Extracts { entry, destination } if is_partition(destination) => {
+                    (entry.text().map(Vec::from), destination)
+                }
+                Effect::Flashes { image, partition } => (staging.entry_of(image), partition),
+                _ => {
+                    staging.note(step);
+                    continue;
+                }
+            };
+            if let Some(name) = entry.filter(|name| self.contents.has(name)) {
+                let place = script.argument_place(step, target.start());
+                let is_raw = self.image(&name, &place, seen.insert(name.clone()));
+                if let Some(size) = self.contents.size(&name).filter(|_| is_raw) {
+                    self.fit(target, place, &name, size);
+                }
+            }
+        }
+        // A verify names the same entries as its update, which is the better place to point at.
+        for step in steps.iter().rev() {
+            if let Effect::Updates(update) | Effect::Verifies(update) = &step.effect {
+                self.block_update(script, step, update);
+            }
+        }
+    }
+
+    /// Whether an entry that goes to a partition whole is raw.
+    fn image(&mut self, name: &[u8], place: &Place, is_first_use: bool) -> bool {
+        let form = ImageForm::of(&self.contents.head(name));
+        if let Some(form) = form.filter(|_| is_first_use) {
+            let advice = match form {
+                ImageForm::Sparse => "It will not work there. `edify extract` expands it.",
+                _ => "Unless the phone reads it in that form, unpack it first.",
+            };
+            let text = format!(
+                "{} is {form}, and goes to a partition as it is\n{advice}",
+                shown(name)
+            );
+            self.report
+                .add(Diagnostic::warning("encoded-image", text).at(place.clone()));
+        }
+        form.is_none() && !self.contents.is_encrypted(name, self.report)
+    }
+
+    fn text(&mut self, name: &[u8], limit: u64, code: &'static str) -> Option<Vec<u8>> {
+        let saved = self.contents.read(name, limit, self.report)?;
+        if let Some(form) = not_text(&self.contents.head(name)) {
+            self.report.add(Diagnostic::error(
+                code,
+                format!("{} is {form}", shown(name)),
+            ));
+            return None;
+        }
+        Some(saved)
+    }
+
     fn op_list(&mut self, name: &[u8]) -> Option<OpList> {
-        let saved = self.contents.read(name, MAX_OP_LIST_SIZE, self.report)?;
+        let saved = self.text(name, MAX_OP_LIST_SIZE, "op-list")?;
         let parsed = OpList::parse(&saved);
         let problem = match &parsed {
             Ok(ops) => &rehearse(ops).err(),
@@ -106,9 +170,7 @@ impl Checker<'_> {
     }
 
     fn transfer_list(&mut self, name: &[u8]) -> Option<TransferList> {
-        let saved = self
-            .contents
-            .read(name, TransferList::MAX_SIZE, self.report)?;
+        let saved = self.text(name, TransferList::MAX_SIZE, "transfer-list")?;
         let file = self.contents.label(name);
         let list = TransferList::parse(&saved).map_err(|error| {
             let place = Place::line(&file, &saved, error.line);
@@ -121,21 +183,32 @@ impl Checker<'_> {
         list.ok()
     }
 
-    fn block_update(&mut self, call: &Call) {
-        let names = [call.entry(1), call.text(2), call.text(3)];
+    fn block_update(&mut self, script: &Parsed, step: &Step, update: &BlockUpdate) {
+        let names = [
+            update.list.entry(),
+            update.new_data.text(),
+            update.patches.text(),
+        ]
+        .map(|it| it.map(Vec::from));
         if !self.checked.insert(names.clone()) {
             return;
         }
         let [list_name, new_data, patches] = names;
         let list = list_name.as_ref().and_then(|name| self.transfer_list(name));
         if let Some((name, list)) = list_name.zip(list.as_ref()) {
-            self.fit(call, 0, &name, list.target_size());
+            self.fit(
+                &update.device,
+                script.argument_place(step, b""),
+                &name,
+                list.target_size(),
+            );
         }
         let new_data = new_data.map(|name| self.new_data(&name, list.as_ref()));
         let patches = patches.map(|name| self.patches(&name, list.as_ref()));
-        for (index, findings) in [(2, new_data), (3, patches)] {
+        for (name, findings) in [(&update.new_data, new_data), (&update.patches, patches)] {
             for finding in findings.into_iter().flatten().flatten() {
-                self.report.add(finding.at(call.argument_place(index)));
+                self.report
+                    .add(finding.at(script.argument_place(step, name.start())));
             }
         }
     }
@@ -155,7 +228,10 @@ impl Checker<'_> {
     /// Decodes only as far as the update would.
     fn decoded_size(&mut self, name: &[u8], needed: u64) -> Option<u64> {
         if !compression::is_encoded(name) {
-            return self.contents.size(name);
+            return self
+                .contents
+                .size(name)
+                .filter(|_| !self.contents.is_encrypted(name, self.report));
         }
         let bar = progress_bar(format!("Decoding {}", shown(name)), needed);
         self.contents.with_reader(name, self.report, |encoded| {
@@ -188,9 +264,13 @@ impl Checker<'_> {
         ]
     }
 
-    /// `index` is the argument that names the partition. Of several op lists, any may be the one that runs.
-    fn fit(&mut self, call: &Call, index: usize, entry: &[u8], needed: u64) {
-        let Some(partition) = call.logical_partition(index).as_ref().map(Name::from) else {
+    /// Of several op lists, any may be the one that runs.
+    fn fit(&mut self, device: &Foreseen, place: Place, entry: &[u8], needed: u64) {
+        let Some(partition) = device
+            .text()
+            .and_then(|path| path.strip_prefix(MAPPER.as_bytes()))
+            .map(Name::from)
+        else {
             return;
         };
         let sizes: Option<Vec<&u64>> = self
@@ -207,7 +287,7 @@ impl Checker<'_> {
                 shown(entry)
             );
             self.report
-                .add(Diagnostic::error("image-too-large", text).at(call.argument_place(index)));
+                .add(Diagnostic::error("image-too-large", text).at(place));
         }
     }
 }

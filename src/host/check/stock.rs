@@ -4,8 +4,8 @@ use std::collections::BTreeSet;
 use std::fmt::{self, Display};
 use std::str::FromStr;
 
-use super::calls::{Call, Parsed};
 use super::report::{Diagnostic, Place, Report};
+use super::script::{Call, Parsed};
 use crate::blocks::TransferList;
 use crate::blocks::list::Content;
 use crate::builtins::{Era, Form, Functions};
@@ -61,6 +61,7 @@ impl Version {
 
 /// Once for each function and argument count.
 pub fn check_calls<'a>(
+    script: &Parsed,
     calls: impl Iterator<Item = &'a Call<'a>>,
     functions: &Functions,
     version: Version,
@@ -71,7 +72,7 @@ pub fn check_calls<'a>(
         if let Some(what) = refusal(call, functions, version)
             && seen.insert(what.clone())
         {
-            report.add(version.refuses(what).at(call.place()));
+            report.add(version.refuses(what).at(script.name_place(call.expr)));
         }
     }
 }

@@ -1,48 +1,60 @@
 //! `edify extract`: a package's partition images, from an install that does nothing else.
 
+mod decode;
+mod follow;
+mod images;
+mod loose;
+mod notes;
 mod output;
 mod progress;
-mod roles;
-mod walk;
+mod rivals;
+mod unwrap;
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 use std::sync::Arc;
 
-use anyhow::{anyhow, bail};
+use anyhow::{Result, anyhow, bail};
+use indicatif::ProgressBar;
 
+use super::choices::{Question, wait_status};
 use super::image::Image;
-use super::input::Input;
+use super::input::{self, Input};
 use super::screen::Shared;
-use super::simulation::survey::Survey;
-use super::simulation::{self, Facts, Settings, Simulation, image_in};
-use super::terminal;
+use super::simulation::survey::{Survey, transfer_list};
+use super::simulation::{self, Facts, MAX_STAGES, Settings, Simulation, image_in, partition_name};
+use super::{steps, terminal};
+use crate::builtins::Functions;
+use crate::builtins::effects::{BlockUpdate, Effect, Foreseen};
 use crate::device::Linux;
 use crate::install::Options;
-use crate::package::Package;
+use crate::package::{LooseFile, Package, normal_name};
+use crate::plan::{Answer, Plan, Planner, Step, Test};
 use crate::recovery::{Pipe, Status};
-use crate::script::Script;
+use crate::script::{Script, Source};
 use crate::session::Session;
 use crate::support::text::shown_path;
+use follow::{Findings, Follower};
+use notes::Notes;
 use output::Output;
 use progress::Progress;
-use walk::{Findings, Walk};
-
-/// Android's two-step packages have three.
-const MAX_STAGES: usize = 8;
+use rivals::Taken;
+use unwrap::Unwrapper;
 
 const EXAMPLES: &str = "\
 Examples:
   edify extract full.zip --out old/
-  edify extract incremental.zip --source old/ --out new/";
+  edify extract incremental.zip --source old/ --out new/
+  edify extract rom/system.new.dat.br --out images/";
 
 /// Write NAME.img for every partition in a full or incremental OTA
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
 pub struct Arguments {
-    /// The package
-    zip: PathBuf,
+    /// The package. Or, with no script, a folder of transfer lists and their data, or one of those files
+    #[arg(value_name = "ZIP|FOLDER|FILE")]
+    package: PathBuf,
 
     /// Where the images go. It is made if absent
     #[arg(long, value_name = "FOLDER")]
@@ -52,55 +64,221 @@ pub struct Arguments {
     #[arg(long, value_name = "FOLDER")]
     source: Option<PathBuf>,
 
+    /// Go on without an image that the script writes and the package lacks
+    #[arg(long)]
+    skip_absent: bool,
+
     #[command(flatten)]
     facts: Facts,
 }
 
-pub fn run(arguments: Arguments) -> anyhow::Result<ExitCode> {
-    let input = Input::open(&arguments.zip)?;
-    let script = input.script()?;
-    input.remark_on_omissions();
-    let package = input.package;
-    let survey = Survey::of(&package, &script);
+pub fn run(arguments: Arguments) -> Result<ExitCode> {
+    let mut findings = Findings::default();
+    let (input, script, has_own_script) = open(&arguments.package, &mut findings.notes)?;
+    let (source, facts) = (&script.source, &arguments.facts);
+    let planner = Planner {
+        source,
+        root: &script.root,
+        functions: &Functions::default(),
+    };
+    let plan =
+        planner.plan(&mut |step: &Step<'_>, _: &[Test]| answer_from_flags(step, source, facts));
+    let steps = first_variant(&plan, &input.package);
+    let survey = Survey::of_steps(&input.package, steps.iter().copied());
     let sources = find_sources(&survey, arguments.source.as_deref())?;
     let output = Output::new(&arguments.out, arguments.source.as_deref(), &input.files)?;
-    let mut names = survey.sizes.keys();
-    names.try_for_each(|name| output.check(name))?;
+    survey
+        .sizes
+        .keys()
+        .try_for_each(|name| output.check(name))?;
+    let unwrapper = Unwrapper::new(output.scratch());
+    let package = with_raw_data(input.package, &steps, &unwrapper, &mut findings.notes)?;
     let simulation = Simulation::open(Settings {
         folder: output.scratch().into(),
-        package: arguments.zip.clone(),
-        facts: arguments.facts.clone(),
+        package: arguments.package.clone(),
+        facts: facts.clone(),
         survey: survey.clone(),
         lets_images_grow: true,
         sources: sources.clone(),
     })?;
     let job = Job {
         package: &package,
-        script: &script,
+        planner,
         simulation: &simulation,
+        unwrapper: &unwrapper,
         survey: &survey,
-        facts: &arguments.facts,
+        facts,
         sources: &sources,
+        skips_absent: arguments.skip_absent,
+        has_patch_files: steps.iter().any(|step| takes_patch_from_file(&step.effect)),
+        has_own_script,
     };
-    let findings = job.run()?;
-    for note in &findings.notes {
+    job.run(&simulation, &mut findings)?;
+    report(&arguments.package, findings, output)
+}
+
+fn report(package: &Path, findings: Findings, output: Output) -> Result<ExitCode> {
+    let Findings { images, notes, .. } = findings;
+    let about_files =
+        notes.about_files(|name| images.iter().any(|it| it.eq_ignore_ascii_case(name)));
+    for note in notes
+        .lines
+        .iter()
+        .chain(about_files.iter().filter(|_| !images.is_empty()))
+    {
         terminal::remark(format_args!("note: {note}"));
     }
-    if findings.images.is_empty() {
-        let zip = shown_path(&arguments.zip);
-        bail!("{zip} writes no partition image. For the files that it installs, use edify run");
+    if images.is_empty() {
+        let advice = about_files.unwrap_or("edify run shows what it does".into());
+        bail!(
+            "{} writes no partition image: {advice}",
+            shown_path(package)
+        );
     }
-    for (path, size) in output.keep(findings.images.keys())? {
+    for (path, size) in output.keep(images.iter())? {
         terminal::print(format_args!("{}  {size} bytes\n", shown_path(path)))?;
     }
     Ok(ExitCode::SUCCESS)
 }
 
+/// Also says whether the script is the package's own, and no stand-in.
+fn open(path: &Path, notes: &mut Notes) -> Result<(Input, Script, bool)> {
+    let input = loose::open(path)?.map_or_else(|| Input::open(path), Ok)?;
+    input.remark_on_omissions();
+    let refusal = match input.script() {
+        Ok(script) => return Ok((input, script, true)),
+        Err(refusal) => refusal,
+    };
+    let is_scriptless = refusal.status == Status::ScriptAbsent || !input.kind.is_edify();
+    let script = is_scriptless
+        .then(|| loose::script_for(&input.package))
+        .flatten();
+    if !input.is_folder {
+        notes.add("there is no edify script, so each image is named after its data, and raw ones are left out".into());
+    }
+    Ok((input, script.ok_or(refusal)?, false))
+}
+
+/// What the user has said of the phone. The rest stays open.
+fn answer_from_flags(step: &Step<'_>, source: &Source, facts: &Facts) -> Answer {
+    let given = match Question::of(step, source) {
+        Some(Question::Property(key)) => facts.property(&key).map(|value| match &step.effect {
+            Effect::TestsDevice(name) if name.text() == Some(value.as_bytes()) => b"OK".to_vec(),
+            Effect::TestsDevice(_) => b"ERROR".to_vec(),
+            _ => value.into(),
+        }),
+        Some(Question::Function(name)) => facts.answer(&name).map(Vec::from),
+        Some(Question::Program(path)) => facts
+            .answer(&path)
+            .and_then(|it| it.parse().ok())
+            .map(wait_status),
+        _ => None,
+    };
+    given.map_or_else(
+        || steps::name_partitions(step),
+        |value| Answer::Gives(Foreseen::of(value)),
+    )
+}
+
+/// The steps, without those that speak of a later variant of a partition's block update.
+fn first_variant<'p, 's>(plan: &'p Plan<'s>, package: &Package) -> Vec<&'p Step<'s>> {
+    let mut updated = Taken::default();
+    let is_kept = |step: &&Step<'_>| {
+        let device = match &step.effect {
+            Effect::Updates(update) | Effect::Verifies(update) => &update.device,
+            Effect::ReadsBlocks { device, .. } => device,
+            _ => return true,
+        };
+        let Some(partition) = device.text().and_then(partition_name) else {
+            return true;
+        };
+        let is_apart = updated.is_apart(&partition, step, &plan.tests);
+        if !is_apart
+            && matches!(step.effect, Effect::Updates(_))
+            && absent_list(package, step).is_none()
+        {
+            updated.note(&partition, step);
+        }
+        !is_apart
+    };
+    plan.steps
+        .iter()
+        .filter(|step| !step.way.is_doomed)
+        .filter(is_kept)
+        .collect()
+}
+
+/// The transfer list of a block update, if the package lacks it.
+fn absent_list<'a>(package: &Package, step: &'a Step<'_>) -> Option<&'a [u8]> {
+    let Effect::Updates(update) = &step.effect else {
+        return None;
+    };
+    update
+        .list
+        .entry()
+        .filter(|name| package.entry(name).is_err())
+}
+
+fn takes_patch_from_file(effect: &Effect) -> bool {
+    matches!(effect, Effect::Patches(patch) if patch.patches.iter().any(|(_, patch)| patch.text().is_some()))
+}
+
+/// The package, with each block update's data as the updater would need it.
+fn with_raw_data(
+    package: Package,
+    steps: &[&Step<'_>],
+    unwrapper: &Unwrapper,
+    notes: &mut Notes,
+) -> Result<Package> {
+    let mut files = Vec::new();
+    for step in steps {
+        match &step.effect {
+            Effect::EditsSuper {
+                ops: Foreseen::Entry(name),
+                ..
+            } => unwrap::refuse(&package, name, input::not_text)?,
+            Effect::Updates(update) => files.extend(raw_data(&package, update, unwrapper, notes)?),
+            _ => {}
+        }
+    }
+    Ok(Package::assembled(Some(package), files)?)
+}
+
+fn raw_data(
+    package: &Package,
+    update: &BlockUpdate,
+    unwrapper: &Unwrapper,
+    notes: &mut Notes,
+) -> Result<Vec<LooseFile>> {
+    let (Some(list), Some(new_data), Some(patches)) = (
+        update.list.entry(),
+        update.new_data.text(),
+        update.patches.text(),
+    ) else {
+        return Ok(Vec::new());
+    };
+    unwrap::refuse(package, list, input::not_text)?;
+    unwrap::refuse(package, patches, input::encryption)?;
+    let (Some(list), mut files) = (transfer_list(package, update), Vec::new()) else {
+        return Ok(Vec::new());
+    };
+    // People delete the empty file, or never had it.
+    if package.entry(patches).is_err() && list.transfers.iter().all(|it| it.patch.is_none()) {
+        files.push(LooseFile::empty(normal_name(patches)));
+    }
+    if let Some(unwrapped) = unwrapper.new_data(package, new_data, list.new_bytes())? {
+        images::note_wrappings(notes, new_data, &unwrapped);
+        files.push(input::loose_file(
+            normal_name(new_data),
+            unwrapped.path,
+            &ProgressBar::hidden(),
+        )?);
+    }
+    Ok(files)
+}
+
 /// Opens every source that the update needs, or names all that are missing.
-fn find_sources(
-    survey: &Survey,
-    folder: Option<&Path>,
-) -> anyhow::Result<BTreeMap<String, PathBuf>> {
+fn find_sources(survey: &Survey, folder: Option<&Path>) -> Result<BTreeMap<String, PathBuf>> {
     let (mut sources, mut missing) = (BTreeMap::new(), String::new());
     for (key, needed) in &survey.sources {
         match folder.and_then(|folder| Some((folder, image_in(folder, &needed.name)?))) {
@@ -124,39 +302,49 @@ fn find_sources(
 
 struct Job<'a> {
     package: &'a Package,
-    script: &'a Script,
-    simulation: &'a Arc<Simulation>,
+    planner: Planner<'a>,
+    simulation: &'a Simulation,
+    unwrapper: &'a Unwrapper<'a>,
     survey: &'a Survey,
     facts: &'a Facts,
     sources: &'a BTreeMap<String, PathBuf>,
+    skips_absent: bool,
+    /// Whether a patch is read from a file, which must then really be extracted.
+    has_patch_files: bool,
+    has_own_script: bool,
 }
 
 impl Job<'_> {
     /// Goes through the script once for each of its stages.
-    fn run(&self) -> anyhow::Result<Findings> {
-        let (functions, mut findings) =
-            (self.simulation.functions(self.package), Findings::default());
-        let options = Options::new(&Linux, simulation::PACKAGE);
+    fn run(&self, simulation: &Arc<Simulation>, findings: &mut Findings) -> Result<()> {
+        let functions = simulation.functions(self.package);
+        let mut options = Options::new(&Linux, simulation::PACKAGE);
+        options.record = Some(Arc::default());
         for _ in 0..MAX_STAGES {
             let progress = Shared::new(Progress::default());
             let mut pipe = Pipe::new(Box::new(progress.clone()), 3, false);
-            let (system, source) = (&**self.simulation, &self.script.source);
             let session = Session::new(
-                system,
+                self.simulation,
                 self.package,
                 &mut pipe,
                 &options,
                 &functions,
-                source,
+                self.planner.source,
             );
-            let status =
-                session.run(|session| Walk::new(self, &mut findings, &progress).run(session));
-            if status != Status::Success {
-                let screen = progress.0.borrow().lines().join("\n  ");
-                bail!("{}\n  {screen}", self.headline(&findings));
+            let status = session.run(|session| Follower::run(self, session, &progress, findings));
+            if let Some(error) = findings.error.take() {
+                return Err(error);
             }
-            if !self.simulation.take_reboot() {
-                return Ok(findings);
+            if status != Status::Success {
+                let mut screen = progress.0.borrow().lines().to_vec();
+                // A stand-in's line numbers would mean nothing to the user.
+                screen.retain(|line| self.has_own_script || !line.starts_with("Aborted at"));
+                bail!("{}\n  {}", self.headline(findings), screen.join("\n  "));
+            }
+            // A reboot with no stage to go on from is the end of an install.
+            if !simulation.take_reboot() || (!findings.has_set_stage && !findings.images.is_empty())
+            {
+                return Ok(());
             }
         }
         bail!("the script still reboots after {MAX_STAGES} stages")
@@ -166,7 +354,7 @@ impl Job<'_> {
         let suspect = findings.suspect.as_ref();
         match suspect.and_then(|name| self.sources.get(&name.to_ascii_lowercase())) {
             Some(source) => format!("the update does not apply to {}:", shown_path(source)),
-            None => "the script stopped:".into(),
+            None => "the extraction stopped:".into(),
         }
     }
 }

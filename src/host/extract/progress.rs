@@ -4,11 +4,10 @@ use std::io::{self, Write};
 
 use indicatif::ProgressBar;
 
-use crate::host::screen::Commands;
+use crate::host::screen::{Commands, keep_last};
 use crate::host::terminal;
 
 const BAR_STEPS: u64 = 1000;
-const KEPT_LINES: usize = 40;
 
 #[derive(Default)]
 pub struct Progress {
@@ -22,8 +21,12 @@ impl Progress {
         self.commands = Commands::default();
         self.commands.lines = lines;
         self.commands.feed(b"progress 1 0\n");
-        self.bar = None;
+        self.stop();
         self.bar = Some(terminal::progress_bar(label, BAR_STEPS));
+    }
+
+    pub fn stop(&mut self) {
+        self.bar = None;
     }
 
     /// The last lines that the phone would have shown.
@@ -35,8 +38,7 @@ impl Progress {
 impl Write for Progress {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         self.commands.feed(bytes);
-        let lines = &mut self.commands.lines;
-        lines.drain(..lines.len().saturating_sub(KEPT_LINES));
+        keep_last(&mut self.commands.lines);
         if let Some(bar) = &self.bar {
             bar.set_position((self.commands.progress * BAR_STEPS as f64) as u64);
         }

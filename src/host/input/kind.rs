@@ -150,3 +150,24 @@ pub fn encryption(start: &[u8]) -> Option<&'static str> {
         .starts_with(b"Salted__")
         .then_some("encrypted with OpenSSL: decrypt it first")
 }
+
+/// What a file is that should be text, if it is not. Reads well after "is".
+pub fn not_text(start: &[u8]) -> Option<&'static str> {
+    let is_control = |byte: &&u8| byte.is_ascii_control() && !byte.is_ascii_whitespace();
+    let is_binary = crate::support::text::clean(start)
+        .iter()
+        .filter(is_control)
+        .count()
+        > 1;
+    encryption(start).or(is_binary.then_some("not text: it may be encrypted or damaged"))
+}
+
+/// What to say of an updater-script that does not parse, if its first line shows that it is shell.
+pub fn misplaced_shell(script: &[u8]) -> Option<&'static str> {
+    let problem = "this is a shell script, and not edify\nA shell installer's script must be update-binary itself.";
+    script
+        .strip_prefix(b"#")
+        .unwrap_or(script)
+        .starts_with(b"!/")
+        .then_some(problem)
+}

@@ -52,6 +52,13 @@ impl Listing {
         Ok(listing)
     }
 
+    /// These files of one folder.
+    pub fn of_some(paths: Vec<PathBuf>) -> Result<Self> {
+        let mut listing = Self::default();
+        listing.visit(paths, b"", &mut Vec::new())?;
+        Ok(listing)
+    }
+
     fn count(&self) -> usize {
         self.members.len() + self.omitted.len()
     }

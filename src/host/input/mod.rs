@@ -11,7 +11,7 @@ use std::path::{Path, PathBuf};
 
 use indicatif::ProgressBar;
 
-pub use kind::{Kind, encryption, foreign_form, is_edify_script};
+pub use kind::{Kind, encryption, foreign_form, is_edify_script, misplaced_shell, not_text};
 
 use super::terminal;
 use crate::device::{self, Context, Linux};
@@ -51,7 +51,7 @@ fn refusal(status: Status, message: impl ToString) -> Refusal {
 impl Input {
     pub fn open(path: &Path) -> Result<Self, Refusal> {
         let opened = match path.is_dir() {
-            true => Listing::of(path).and_then(Self::of_files),
+            true => Listing::of(path).and_then(Self::of_folder),
             false => Self::of_zip(path),
         };
         opened.map_err(|error| refusal(Status::PackageUnreadable, error))
@@ -78,6 +78,21 @@ impl Input {
         })
     }
 
+    /// Of a folder that is no package, which may be anything, only the names matter.
+    fn of_folder(listing: Listing) -> anyhow::Result<Self> {
+        let is_installers = |name: &Vec<u8>| name.to_ascii_uppercase().starts_with(b"META-INF/");
+        if listing
+            .members
+            .keys()
+            .chain(listing.omitted.keys())
+            .any(is_installers)
+        {
+            return Self::of_files(listing);
+        }
+        let entries = listing.members.into_keys().map(LooseFile::empty);
+        Self::assembled(entries.collect(), Vec::new(), listing.omitted)
+    }
+
     pub fn of_files(listing: Listing) -> anyhow::Result<Self> {
         let Listing {
             members,
@@ -101,6 +116,14 @@ impl Input {
             }
             files.push(path);
         }
+        Self::assembled(entries, files, omitted)
+    }
+
+    fn assembled(
+        entries: Vec<LooseFile>,
+        files: Vec<PathBuf>,
+        omitted: BTreeMap<Vec<u8>, Omission>,
+    ) -> anyhow::Result<Self> {
         let package = Package::assembled(None, entries)?;
         Ok(Self {
             kind: Kind::of(&package),
@@ -122,11 +145,11 @@ impl Input {
         let saved = self.package.read(entry, MAX_SCRIPT_SIZE as u64);
         let saved = saved.map_err(|error| refusal(Status::ScriptUnreadable, error))?;
         Script::parse(saved).map_err(|rejected| {
-            let report = rejected.report();
-            refusal(
-                Status::ScriptRejected,
-                report.replacen("Error in", "a mistake in", 1),
-            )
+            let problem = match misplaced_shell(rejected.source.bytes()) {
+                Some(problem) => format!("updater-script: {problem}"),
+                None => rejected.report().replacen("Error in", "a mistake in", 1),
+            };
+            refusal(Status::ScriptRejected, problem)
         })
     }
 

@@ -13,7 +13,7 @@ use nix::errno::Errno;
 use super::Simulation;
 use super::nodes::Node;
 use super::records::{Attributes, Sizing};
-use super::tree::{is_directly_in_dev, is_kernel_setting, open_plain, replace_file};
+use super::tree::{is_kernel_setting, open_plain, replace_file};
 use crate::device::{Access, Files, Kind, Linux, Metadata, Storage, System};
 use crate::support::parallel::lock;
 use crate::support::text::shown_path;
@@ -64,6 +64,23 @@ impl Storage for Opened {
 }
 
 impl Simulation {
+    fn open_node(&self, path: &Path, access: Access) -> io::Result<Box<dyn Storage>> {
+        let path = self.resolve(path, true)?;
+        Ok(Box::new(match self.node(&path) {
+            Node::Stored => self.open_stored(&path, access)?,
+            Node::Partition(name) => return self.open_partition(&name, access),
+            Node::Directory => return Err(Errno::EISDIR.into()),
+            Node::Nothing => return Err(Errno::ENOENT.into()),
+            Node::Null => Opened::Null,
+            _ if access != Access::Read => return Err(Errno::EROFS.into()),
+            Node::Package if self.settings.package.is_dir() => Opened::Text(Vec::new()),
+            Node::Package => return Linux.open_storage(&self.settings.package, Access::Read),
+            Node::Properties => Opened::Text(self.all_properties()),
+            Node::FlashTable => Opened::Text(self.flash_table()),
+            Node::Tool => Opened::Text(Vec::new()),
+        }))
+    }
+
     fn open_stored(&self, path: &Path, access: Access) -> io::Result<Opened> {
         let host = self.on_host(path);
         if access == Access::Read {
@@ -197,19 +214,16 @@ pub fn kind_of(found: &fs::Metadata) -> Kind {
 
 impl Files for Simulation {
     fn open_storage(&self, path: &Path, access: Access) -> io::Result<Box<dyn Storage>> {
-        let path = self.resolve(path, true)?;
-        Ok(Box::new(match self.node(&path) {
-            Node::Stored => self.open_stored(&path, access)?,
-            Node::Partition(name) => return self.open_partition(&name, access),
-            Node::Directory => return Err(Errno::EISDIR.into()),
-            Node::Nothing => return Err(Errno::ENOENT.into()),
-            Node::Null => Opened::Null,
-            _ if access != Access::Read => return Err(Errno::EROFS.into()),
-            Node::Package => return Linux.open_storage(&self.settings.package, Access::Read),
-            Node::Properties => Opened::Text(self.properties.clone()),
-            Node::FlashTable => Opened::Text(self.flash_table()),
-            Node::Tool => Opened::Text(Vec::new()),
-        }))
+        self.open_node(path, access).or_else(|error| {
+            let is_unseen = access == Access::Read && error.kind() == io::ErrorKind::NotFound;
+            match self
+                .assumed_file(&Path::new("/").join(path))
+                .filter(|_| is_unseen)
+            {
+                Some(text) => Ok(Box::new(Opened::Text(text))),
+                None => Err(error),
+            }
+        })
     }
 
     fn metadata(&self, path: &Path) -> io::Result<Metadata> {
@@ -238,11 +252,6 @@ impl Files for Simulation {
     }
 
     fn make_directory(&self, path: &Path) -> io::Result<()> {
-        let resolved = self.resolve(path, false)?;
-        if is_directly_in_dev(&resolved) && matches!(self.node(&resolved), Node::Partition(_)) {
-            self.remember(&resolved);
-            return fs::create_dir(self.on_host(&resolved));
-        }
         fs::create_dir(self.on_host(&self.prepare_change(path, false)?))
     }
 

@@ -3,7 +3,6 @@
 use std::sync::Arc;
 
 use super::{Simulation, logical};
-use crate::android::properties;
 use crate::builtins::Functions;
 use crate::package::{FUNCTIONS_FOLDER, Package};
 use crate::session::{Call, Failure, Outcome, Value};
@@ -17,11 +16,7 @@ impl Simulation {
         let packaged = entries.map(|entry| &entry.name[FUNCTIONS_FOLDER.len()..]);
         let answers = self.settings.facts.answers().iter();
         for name in packaged.chain(answers.map(|(name, _)| name.as_bytes())) {
-            let simulation = self.clone();
-            // A builtin wins over a packaged function of its name, as on the phone.
-            let _ = functions.register(&String::from_utf8_lossy(name), move |call| {
-                vendor_function(&simulation, call)
-            });
+            self.add_vendor_function(&mut functions, name);
         }
         type Body = fn(&Simulation, &mut Call<'_, '_>) -> Outcome;
         let replacements: [(&str, Body); 4] = [
@@ -36,17 +31,23 @@ impl Simulation {
         }
         functions
     }
+
+    /// Adds one that gives the user's answer, and fails without one.
+    pub(crate) fn add_vendor_function(self: &Arc<Self>, functions: &mut Functions, name: &[u8]) {
+        let simulation = self.clone();
+        // A builtin wins over a packaged function of its name, as on the phone.
+        let _ = functions.register(&String::from_utf8_lossy(name), move |call| {
+            vendor_function(&simulation, call)
+        });
+    }
 }
 
 /// The builtin would fall back to the installed system's files, which a phone's store rules out.
 fn getprop(simulation: &Simulation, call: &mut Call<'_, '_>) -> Outcome {
     let key = call.text(0)?;
-    let value = properties::find_in_file(&simulation.properties, &key);
+    let value = simulation.property(&key);
     if value.is_none() {
-        let key = shown(key);
-        simulation.pretend(format!(
-            "that {key} is empty: set it with --prop {key}=VALUE"
-        ));
+        simulation.pretend(format!("that {} is empty", shown(key)));
     }
     Ok(Value::Text(value.unwrap_or_default()))
 }
@@ -63,10 +64,7 @@ fn vendor_function(simulation: &Simulation, call: &mut Call<'_, '_>) -> Outcome 
         .facts
         .answer(call.name())
         .ok_or_else(|| {
-            Failure::new(format!(
-                "it is a program in the package, and those are not run on a PC.\n\
-             Say what it gives with --answer {name}=VALUE"
-            ))
+            Failure::new("it is a program in the package, and those are not run on a PC")
         })?;
     simulation.pretend(format!("that {name} gave \"{}\"", shown(answer)));
     Ok(Value::text(answer))

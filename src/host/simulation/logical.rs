@@ -10,7 +10,9 @@ use super::records::Sizing;
 use crate::android::dynamic::{
     self, DEFAULT_GROUP, Device, Geometry, Group, Metadata, Name, Op, OpList, Placement,
 };
+use crate::builtins::op_list_arguments;
 use crate::device::Context;
+use crate::host::steps::MAPPER;
 use crate::session::{Call, Failure, Outcome, Value};
 use crate::support::parallel::lock;
 use crate::support::text::shown;
@@ -21,7 +23,7 @@ fn image_name(name: &[u8]) -> Result<String, Failure> {
 
 pub fn map(_: &Simulation, call: &mut Call<'_, '_>) -> Outcome {
     let name = call.required(0, "the partition's name")?;
-    let node = format!("/dev/block/mapper/{}", image_name(&name)?);
+    let node = format!("{MAPPER}{}", image_name(&name)?);
     call.session.name_partition(Path::new(&node), &name);
     Ok(Value::text(node))
 }
@@ -32,10 +34,7 @@ pub fn unmap(_: &Simulation, call: &mut Call<'_, '_>) -> Outcome {
 }
 
 pub fn update(simulation: &Simulation, call: &mut Call<'_, '_>) -> Outcome {
-    let ops = call.loaded_blob(0, OpList::MAX_SIZE)?;
-    if call.count() == 2 {
-        call.possibly_absent_blob(1)?;
-    }
+    let (ops, _) = op_list_arguments(call)?;
     let ops = OpList::parse(&ops)?;
     let after = presumed_super(&ops).edited(&ops, Placement::Lowest)?;
     after.check().map_err(dynamic::Error::Unfit)?;

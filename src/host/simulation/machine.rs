@@ -13,6 +13,7 @@ use nix::mount::MsFlags;
 use super::nodes::{Node, TOOLS};
 use super::{Partition, Simulation};
 use crate::device::{Exit, Files, Flash, Kind, Machine, Mount, Mounted, Program, System};
+use crate::host::steps::program_writes_partition;
 use crate::support::parallel::lock;
 use crate::support::text::{shown, shown_path};
 
@@ -162,6 +163,8 @@ impl Machine for Simulation {
             .iter()
             .map(|word| word.as_os_str().as_bytes())
             .collect();
+        let is_write = status == 0 && program_writes_partition(line.iter().copied());
+        lock(&self.events).skipped_writes += usize::from(is_write);
         let line = shown(line.join(&b' '));
         let line = line.strip_prefix(&format!("{TOOLS}/")).unwrap_or(&line);
         self.pretend(format!("to run {line}, with exit status {status}"));

@@ -26,17 +26,22 @@ use std::sync::{Arc, Mutex, Weak};
 use anyhow::{Context, bail};
 
 pub use changes::Change;
+pub(crate) use nodes::partition_at;
 pub use nodes::{PACKAGE, partition_name};
 pub use partition::Partition;
+pub(crate) use partition::copy_with_holes;
 pub use setup::{Facts, read_package};
 
 use crate::device::{Files, Mounted, System};
+use crate::host::temporary;
 use crate::support::parallel::lock;
 use crate::support::text::shown_path;
 use records::{Records, Sizing};
 use survey::Survey;
 
-const FILES: &str = "files";
+/// Android's two-step packages have three.
+pub(crate) const MAX_STAGES: usize = 8;
+pub(crate) const FILES: &str = "files";
 const PROPERTIES: &str = "device.prop";
 const RECORDS: &str = "device.state";
 
@@ -68,6 +73,8 @@ pub struct Simulation {
     settings: Settings,
     /// As a `.prop` file, in which the first value of a key counts.
     properties: Vec<u8>,
+    /// Files that the phone is taken to have, and more lines for the properties' file.
+    assumed_files: Mutex<BTreeMap<PathBuf, Vec<u8>>>,
     partitions: Mutex<Vec<Arc<Partition>>>,
     records: Mutex<Records>,
     /// Each path that may have changed, as it was at first.
@@ -84,6 +91,8 @@ struct Events {
     known_pretences: BTreeSet<String>,
     /// From then on the phone could be in a state that the folder does not show.
     has_skipped_program: bool,
+    /// How many of the skipped programs would have written a partition.
+    skipped_writes: usize,
     has_rebooted: bool,
 }
 
@@ -91,7 +100,8 @@ impl Simulation {
     /// Opens a device folder, and adds what it lacks.
     pub fn open(settings: Settings) -> anyhow::Result<Arc<Self>> {
         let (folder, name) = (&settings.folder, shown_path(&settings.folder));
-        fs::create_dir_all(folder).with_context(|| format!("cannot create the folder {name}"))?;
+        let made = temporary::undisturbed(|| fs::create_dir_all(folder));
+        made.with_context(|| format!("cannot create the folder {name}"))?;
         let handle = fs::File::open(folder).with_context(|| format!("cannot open {name}"))?;
         if let Err(fs::TryLockError::WouldBlock) = handle.try_lock() {
             bail!("another edify is using {name}");
@@ -110,6 +120,7 @@ impl Simulation {
             ]
             .concat(),
             settings,
+            assumed_files: Mutex::default(),
             partitions: Mutex::default(),
             records: Mutex::new(records),
             originals: Mutex::default(),
@@ -139,6 +150,20 @@ impl Simulation {
         files.retain(|path, _| is_there(path));
         lock(&self.records).files = files;
         Ok(())
+    }
+
+    /// Makes folders as if the phone had always had them. Call it before the run.
+    pub(crate) fn assume_folders(&self, folders: impl Iterator<Item = PathBuf>) {
+        let system: &dyn System = self;
+        let made = Vec::from_iter(folders.filter(|folder| system.make_directories(folder).is_ok()));
+        lock(&self.originals).clear();
+        *lock(&self.events) = Events::default();
+        for folder in made {
+            self.pretend(format!(
+                "that the phone had the folder {}",
+                shown_path(folder)
+            ));
+        }
     }
 
     /// The partition of this name. Names that differ only in case are one, unless both have images.
@@ -183,6 +208,11 @@ impl Simulation {
     /// What was only pretended, in order, each once.
     pub fn pretences(&self) -> Vec<String> {
         lock(&self.events).pretences.clone()
+    }
+
+    /// How many programs were skipped that would have written a partition.
+    pub(crate) fn skipped_writes(&self) -> usize {
+        lock(&self.events).skipped_writes
     }
 
     /// Whether the script has rebooted since this was last asked.

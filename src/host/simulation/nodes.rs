@@ -37,9 +37,14 @@ pub fn plain_name(name: &[u8]) -> Option<String> {
 
 /// The partition that a script means by a device path or a bare name.
 pub fn partition_name(location: &[u8]) -> Option<String> {
-    match node(as_path(location)) {
+    partition_at(location).or_else(|| plain_name(location))
+}
+
+/// The partition at a path, where a bare name would be a file's.
+pub fn partition_at(path: &[u8]) -> Option<String> {
+    match node(as_path(path)) {
         Node::Partition(name) => Some(name),
-        _ => plain_name(location),
+        _ => None,
     }
 }
 

@@ -130,7 +130,7 @@ impl Partition {
             Contents::Writable(file) => return Ok(file),
             Contents::Absent => replace_file(&self.path, |_| Ok(()))?,
             Contents::Original(image) if image.is_sparse() || self.source.is_some() => {
-                replace_file(&self.path, |file| copy(&image, file))?
+                replace_file(&self.path, |file| copy_with_holes(&image, file))?
             }
             Contents::Original(_) => open_plain(&self.path, true)?,
         });
@@ -145,6 +145,26 @@ impl Partition {
             return Ok(());
         }
         self.writable()?.set_len(length)
+    }
+
+    /// Takes a raw file on the folder's filesystem as its image. One of a known size keeps that.
+    pub(crate) fn adopt(&self, image: &std::path::Path) -> io::Result<()> {
+        let mut state = lock(&self.state);
+        let room = self.load(&mut state)?.length()?.filter(|_| !state.grows);
+        let file = open_plain(image, true)?;
+        let size = file.metadata()?.len();
+        if let Some(room) = room {
+            if size > room {
+                return Err(io::Error::other(format!(
+                    "it has {size} bytes, and the partition has room for {room}"
+                )));
+            }
+            file.set_len(room)?;
+        }
+        fs::rename(image, &self.path)?;
+        state.contents = Some(Contents::Writable(Arc::new(file)));
+        state.history.is_changed = true;
+        Ok(())
     }
 
     /// Gives it a size, from which it no longer grows.
@@ -194,7 +214,7 @@ impl Partition {
 }
 
 /// Leaves holes where the image has zeros.
-fn copy(image: &Image, file: &fs::File) -> io::Result<()> {
+pub fn copy_with_holes(image: &Image, file: &fs::File) -> io::Result<()> {
     let (mut buffer, zeros) = (vec![0; PIECE], vec![0; PIECE]);
     file.set_len(image.size())?;
     for offset in (0..image.size()).step_by(PIECE) {

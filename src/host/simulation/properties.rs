@@ -1,6 +1,40 @@
-//! `device.prop`, as people get a phone's properties.
+//! The phone's properties: those that the user gives, and those that are assumed.
 
+use std::path::Path;
+
+use super::Simulation;
+use crate::android::properties::find_in_file;
+use crate::support::parallel::lock;
 use crate::support::text;
+
+/// Where builtins find the recovery's own properties.
+const RECOVERY_FILE: &str = "/default.prop";
+
+impl Simulation {
+    /// Adds a property to the recovery's, or to a `file` that the folder lacks. Nothing is stored.
+    pub(crate) fn assume(&self, file: Option<&Path>, key: &[u8], value: &[u8]) {
+        let file = file.unwrap_or(Path::new(RECOVERY_FILE));
+        let files = &mut lock(&self.assumed_files);
+        files
+            .entry(file.into())
+            .or_default()
+            .extend([key, b"=", value, b"\n"].concat());
+    }
+
+    pub(super) fn assumed_file(&self, path: &Path) -> Option<Vec<u8>> {
+        lock(&self.assumed_files).get(path).cloned()
+    }
+
+    /// The recovery's, as a `.prop` file.
+    pub(super) fn all_properties(&self) -> Vec<u8> {
+        let assumed = self.assumed_file(Path::new(RECOVERY_FILE));
+        [&self.properties[..], &assumed.unwrap_or_default()].concat()
+    }
+
+    pub(crate) fn property(&self, key: &[u8]) -> Option<Vec<u8>> {
+        find_in_file(&self.all_properties(), key)
+    }
+}
 
 /// Takes `key=value` lines, and the `[key]: [value]` lines of `adb shell getprop`.
 pub fn as_prop_file(saved: &[u8]) -> Vec<u8> {

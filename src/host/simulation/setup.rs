@@ -33,19 +33,25 @@ impl Facts {
     }
 
     pub fn has_property(&self, key: &[u8]) -> bool {
-        let mut keys = self.properties.iter().map(|(key, _)| key);
-        keys.any(|known| known.as_bytes() == key)
+        self.property(key).is_some()
+    }
+
+    pub(crate) fn property(&self, key: &[u8]) -> Option<&str> {
+        last_value(&self.properties, key).map(str::trim_ascii)
     }
 
     pub fn answer(&self, name: &[u8]) -> Option<&str> {
-        let mut answers = self.answers.iter().rev();
-        let found = answers.find(|(known, _)| known.as_bytes() == name);
-        found.map(|(_, value)| value.as_str())
+        last_value(&self.answers, name)
     }
 
     pub(super) fn answers(&self) -> &[(String, String)] {
         &self.answers
     }
+}
+
+fn last_value<'a>(pairs: &'a [(String, String)], name: &[u8]) -> Option<&'a str> {
+    let found = pairs.iter().rfind(|(known, _)| known.as_bytes() == name);
+    found.map(|(_, value)| value.as_str())
 }
 
 fn pair(text: &str) -> Result<(String, String), String> {

@@ -1,14 +1,17 @@
-//! What a script's text says about the phone that it was written for.
+//! What a script's plan says about the phone that it was written for.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::convert::Infallible;
 use std::path::PathBuf;
 
-use super::nodes::{partition_name, plain_name};
+use super::nodes::{partition_at, partition_name, plain_name};
 use crate::blocks::{BLOCK, BlockSet, RangeSet, TransferList};
-use crate::images::Name;
+use crate::builtins::Functions;
+use crate::builtins::effects::{BlockUpdate, Effect, Foreseen, ImagePatch, Volume};
+use crate::host::steps::name_partitions;
+use crate::images::{Location, Name};
 use crate::package::Package;
-use crate::script::{Expr, Kind, Operator, Script, Source};
+use crate::plan::{Planner, Step, Test};
+use crate::script::{Expr, Script, Source};
 use crate::support::text::{as_path, shown};
 
 /// Maps are keyed by a partition's name in lower case.
@@ -24,6 +27,8 @@ pub struct Survey {
     pub staged_files: BTreeSet<PathBuf>,
     /// Where an image ends, if after its update the script hashes it from its start in one piece.
     pub verified_sizes: BTreeMap<String, u64>,
+    /// The names in `/dev` that the script takes for folders.
+    pub(super) scratch_folders: BTreeSet<PathBuf>,
     updated: BTreeSet<String>,
     written_whole: BTreeSet<String>,
     /// The blocks that the script hashes before it updates them.
@@ -38,43 +43,24 @@ pub struct Needed {
     pub contents: String,
 }
 
+fn foresee(source: &Source, root: &Expr) -> Option<Foreseen> {
+    let functions = &Functions::default();
+    Planner {
+        source,
+        root,
+        functions,
+    }
+    .value(&mut |step: &Step<'_>, _: &[Test]| name_partitions(step))
+}
+
 /// The value of an expression that needs no phone to tell. A slot suffix counts as empty.
 pub fn constant(source: &Source, expr: &Expr) -> Option<Vec<u8>> {
-    let joined = |parts: &mut dyn Iterator<Item = &Expr>| {
-        let parts: Option<Vec<_>> = parts.map(|part| constant(source, part)).collect();
-        parts.map(|parts| parts.concat())
-    };
-    match &expr.kind {
-        Kind::Literal => Some(source.word(expr.span).into()),
-        Kind::Group(inner) => constant(source, inner),
-        Kind::Chain(links)
-            if links[1..]
-                .iter()
-                .all(|link| link.operator == Operator::Join) =>
-        {
-            joined(&mut links.iter().map(|link| &link.operand))
-        }
-        Kind::Call(arguments) => {
-            let text = joined(&mut arguments.iter())?;
-            match &*source.word(expr.span) {
-                b"concat" | b"add_slot_suffix" => Some(text),
-                b"map_partition" => Some([b"/dev/block/mapper/", &text[..]].concat()),
-                b"getprop" if text == b"ro.boot.slot_suffix" => Some(Vec::new()),
-                _ => None,
-            }
-        }
-        _ => None,
-    }
+    foresee(source, expr)?.text().map(Vec::from)
 }
 
 /// The entry in `package_extract_file(entry)`.
 pub fn blob_entry(source: &Source, expr: &Expr) -> Option<Vec<u8>> {
-    match &expr.kind {
-        Kind::Call(arguments) if *source.word(expr.span) == *b"package_extract_file" => {
-            constant(source, arguments.first().filter(|_| arguments.len() == 1)?)
-        }
-        _ => None,
-    }
+    foresee(source, expr)?.entry().map(Vec::from)
 }
 
 /// The partition in a name such as `EMMC:/dev/block/by-name/boot:SIZE:SHA1`.
@@ -85,71 +71,97 @@ pub fn patched_partition(name: &[u8]) -> Option<String> {
     }
 }
 
+/// The transfer list of an update, if the package has it and it parses.
+pub(crate) fn transfer_list(package: &Package, update: &BlockUpdate) -> Option<TransferList> {
+    let entry = package.entry(update.list.entry()?).ok()?;
+    TransferList::parse(&package.read(entry, TransferList::MAX_SIZE).ok()?).ok()
+}
+
+fn key(location: &Foreseen) -> Option<String> {
+    Some(partition_name(location.text()?)?.to_ascii_lowercase())
+}
+
 impl Survey {
     pub fn of(package: &Package, script: &Script) -> Self {
-        let (mut survey, source) = (Self::default(), &script.source);
-        let Ok(()) = script.root.try_visit::<Infallible>(&mut |expr| {
-            if let Kind::Call(arguments) = &expr.kind {
-                survey.take_call(package, source, &source.word(expr.span), arguments);
-            }
-            Ok(())
-        });
+        let (source, root, functions) = (&script.source, &script.root, &Functions::default());
+        let plan = Planner {
+            source,
+            root,
+            functions,
+        }
+        .plan(&mut |step: &Step<'_>, _: &[Test]| name_partitions(step));
+        Self::of_steps(package, &plan.steps)
+    }
+
+    pub(crate) fn of_steps<'a>(
+        package: &Package,
+        steps: impl IntoIterator<Item = &'a Step<'a>>,
+    ) -> Self {
+        let mut survey = Self::default();
+        steps
+            .into_iter()
+            .for_each(|step| survey.take(package, &step.effect));
         survey
     }
 
-    fn take_call(&mut self, package: &Package, source: &Source, name: &[u8], arguments: &[Expr]) {
-        let text = |index: usize| constant(source, arguments.get(index)?);
-        let key = |index| Some(partition_name(&text(index)?)?.to_ascii_lowercase());
-        match (name, arguments.len()) {
-            (b"mount" | b"format", count) => {
-                let is_oldest_form = count == if name == b"mount" { 3 } else { 2 };
-                let location = if is_oldest_form { 1 } else { 2 };
-                if text(location - 1).is_some_and(|kind| kind == b"MTD") {
-                    self.add_flash(&text(location).unwrap_or_default());
-                }
-                let point = text(if name == b"mount" { location + 1 } else { 4 });
-                if let Some((key, point)) = key(location).zip(point) {
-                    self.points.entry(key).or_insert(as_path(&point).into());
-                }
-            }
-            (b"block_image_update" | b"block_image_verify", 4) => {
-                let list = blob_entry(source, &arguments[1]).and_then(|entry| {
-                    let bytes = package.read(package.entry(&entry).ok()?, TransferList::MAX_SIZE);
-                    TransferList::parse(&bytes.ok()?).ok()
-                });
-                if let Some((name, list)) = text(0).and_then(|it| partition_name(&it)).zip(list) {
+    fn take(&mut self, package: &Package, effect: &Effect) {
+        match effect {
+            Effect::Mounts(volume) | Effect::Formats { volume, .. } => self.take_volume(volume),
+            Effect::Updates(update) | Effect::Verifies(update) => {
+                let name = update.device.text().and_then(partition_name);
+                if let Some((name, list)) = name.zip(transfer_list(package, update)) {
                     self.take_list(name, &list);
                 }
                 self.updated
-                    .extend(key(0).filter(|_| name.ends_with(b"update")));
+                    .extend(key(&update.device).filter(|_| matches!(effect, Effect::Updates(_))));
             }
-            (b"package_extract_file", 2) if text(1).is_some_and(|to| to.starts_with(b"/dev/")) => {
-                self.written_whole.extend(key(1));
+            Effect::Extracts { destination, .. } => {
+                let name = destination.text().and_then(partition_at);
+                self.written_whole
+                    .extend(name.map(|name| name.to_ascii_lowercase()));
             }
-            (b"range_sha1", 2) => {
-                let ranges = text(1).and_then(|ranges| RangeSet::parse(&ranges).ok());
-                if let Some((key, ranges)) = key(0).zip(ranges) {
+            Effect::ReadsBlocks {
+                device,
+                ranges: Some(ranges),
+            } => {
+                let ranges = ranges
+                    .text()
+                    .and_then(|ranges| RangeSet::parse(ranges).ok());
+                if let Some((key, ranges)) = key(device).zip(ranges) {
                     self.take_hash(key, ranges);
                 }
             }
-            (b"write_raw_image", 2) => {
+            Effect::Flashes { image, partition } => {
                 self.staged_files
-                    .extend(text(0).map(|file| as_path(&file).into()));
-                self.written_whole.extend(key(1));
+                    .extend(image.text().map(|file| as_path(file).into()));
+                self.written_whole.extend(key(partition));
             }
-            (b"apply_patch" | b"patch_partition", _) => {
-                let old = text(usize::from(name == b"patch_partition")).unwrap_or_default();
-                self.take_patch(&old, (4..arguments.len()).filter_map(text));
-            }
-            _ => {}
-        }
-        if name.starts_with(b"apply_patch") || name == b"read_file" {
-            for text in (0..2).filter_map(text) {
-                let mut fields = text.split(|&byte| byte == b':');
-                if fields.next() == Some(b"MTD") {
-                    self.add_flash(fields.next().unwrap_or_default());
+            Effect::ExtractsFolder { destination, .. } => {
+                let top = PathBuf::from_iter(as_path(destination.start()).iter().take(3));
+                if partition_at(top.as_os_str().as_encoded_bytes()).is_some() {
+                    self.scratch_folders.insert(top);
                 }
             }
+            Effect::Patches(patch) => self.take_patch(patch),
+            Effect::ChecksImage(name) | Effect::ReadsImage(name) => self.take_image_name(name),
+            _ => {}
+        }
+    }
+
+    fn take_volume(&mut self, volume: &Volume) {
+        if volume.partition_type.text() == Some(b"MTD") {
+            self.add_flash(volume.location.text().unwrap_or_default());
+        }
+        let point = volume.point.as_ref().and_then(Foreseen::text);
+        if let Some((key, point)) = key(&volume.location).zip(point) {
+            self.points.entry(key).or_insert(as_path(point).into());
+        }
+    }
+
+    fn take_image_name(&mut self, name: &Foreseen) {
+        let parsed = name.text().and_then(|name| Name::parse(name).ok());
+        if let Some(Location::Flash(name)) = parsed.map(|name| name.location) {
+            self.add_flash(&name);
         }
     }
 
@@ -204,18 +216,18 @@ impl Survey {
         }
     }
 
-    fn take_patch(&mut self, old: &[u8], patches: impl Iterator<Item = Vec<u8>>) {
+    fn take_patch(&mut self, patch: &ImagePatch) {
+        self.take_image_name(&patch.source);
+        self.take_image_name(&patch.target);
+        let old = patch.source.text().unwrap_or_default();
         let Some((name, parsed)) = patched_partition(old).zip(Name::parse(old).ok()) else {
             return;
         };
         let choices = parsed.contents.iter();
         let choices = choices.map(|(size, hash)| format!("{size} bytes with SHA-1 {hash}"));
         self.need(name, choices.collect::<Vec<_>>().join(", or "));
-        // The oldest form names each patch as "sha1:file".
-        for patch in patches {
-            let file = patch.splitn(2, |&byte| byte == b':').nth(1);
-            self.staged_files
-                .extend(file.map(|file| as_path(file).into()));
-        }
+        let files = patch.patches.iter().filter_map(|(_, patch)| patch.text());
+        self.staged_files
+            .extend(files.map(|file| as_path(file).into()));
     }
 }

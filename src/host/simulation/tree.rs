@@ -28,10 +28,6 @@ pub fn is_kernel_setting(path: &Path) -> bool {
     path.starts_with("/sys") || path.starts_with("/proc")
 }
 
-pub fn is_directly_in_dev(path: &Path) -> bool {
-    parent_of(path) == Path::new("/dev")
-}
-
 impl Simulation {
     /// Where a resolved path is on the PC.
     pub(super) fn on_host(&self, resolved: &Path) -> PathBuf {
@@ -39,12 +35,11 @@ impl Simulation {
         self.settings.folder.join(FILES).join(relative)
     }
 
-    /// A name in `/dev` is a partition, unless the script has made a folder of it.
+    /// A name in `/dev` is a partition, unless the script extracts a folder there.
     pub(super) fn node(&self, resolved: &Path) -> Node {
-        let is_folder = || fs::symlink_metadata(self.on_host(resolved)).is_ok_and(|it| it.is_dir());
-        match node(resolved) {
-            Node::Partition(_) if is_directly_in_dev(resolved) && is_folder() => Node::Stored,
-            other => other,
+        match self.settings.survey.scratch_folders.contains(resolved) {
+            true => Node::Stored,
+            false => node(resolved),
         }
     }
 
@@ -70,7 +65,7 @@ impl Simulation {
             let is_last = pending.is_empty();
             match self.node(&resolved) {
                 Node::Stored => {}
-                Node::Partition(_) if !is_last && is_directly_in_dev(&resolved) => {
+                Node::Partition(_) if !is_last && parent_of(&resolved) == Path::new("/dev") => {
                     return Err(Errno::ENOENT.into());
                 }
                 _ if is_last || resolved.starts_with("/dev") => continue,
