@@ -11,7 +11,7 @@ use crate::plan::{Lookout, Planner};
 use crate::recovery::{Invocation, Pipe, Status, USAGE, UsageError};
 use crate::script::{self, MAX_SCRIPT_SIZE, Script};
 pub use crate::session::Options;
-use crate::session::{Dispatch, Session};
+use crate::session::Session;
 
 /// Installs a package. Whatever goes wrong is said through the pipe.
 pub fn install(
@@ -41,18 +41,13 @@ pub(crate) fn install_opened(
     if source.was_cleaned() {
         log::info!("the script has CRLF, a byte order mark or UTF-16, which stock updaters refuse");
     }
-    let lookout = Lookout::new(Planner {
+    let planner = Planner {
         source,
         root: &script.root,
         functions,
-    });
-    let dispatch: &dyn Dispatch = if options.plans_ahead {
-        &lookout
-    } else {
-        functions
     };
-    let mut session = Session::new(system, package, pipe, options, dispatch, source);
-    session.root = Some(&script.root);
+    let lookout = Lookout::new(planner, options.plans_ahead);
+    let session = Session::new(system, package, pipe, options, &lookout, source);
     // The vendor-updater is asked only now, under the session's limits on programs.
     if let Err(message) = check_names(&session, functions, script) {
         return decline(session.pipe, (Status::ScriptRejected, message));

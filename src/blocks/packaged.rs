@@ -61,9 +61,9 @@ impl<'p> PackagedUpdate<'p> {
         self.list.transfers.is_empty() && self.list.fills.is_empty()
     }
 
-    pub fn check_entries(&self) -> Result<()> {
-        self.package.check_before_writing(self.patches)?;
-        Ok(self.package.check_before_writing(self.new_data)?)
+    pub fn check_entries(&self, progress: Progress<'_>) -> Result<()> {
+        self.package.check_showing(self.patches, progress)?;
+        Ok(self.package.check_showing(self.new_data, progress)?)
     }
 
     /// Succeeds if the partition is untouched, half updated or finished. Changes nothing.

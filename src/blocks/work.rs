@@ -30,6 +30,17 @@ impl Survey {
         matches!(self.work, Work::Nothing)
     }
 
+    /// Whether no earlier run is known to have written.
+    pub fn is_first_attempt(&self) -> bool {
+        matches!(
+            self.work,
+            Work::Batches {
+                is_resuming: false,
+                ..
+            }
+        )
+    }
+
     /// Whether transfers are to run that the cache must see through a power cut.
     pub fn relies_on_cache(&self) -> bool {
         matches!(&self.work, Work::Batches { is_pending, .. } if is_pending.contains(&true))

@@ -174,7 +174,10 @@ fn verify(call: &mut Call<'_, '_>) -> Outcome {
     if session.logical_name(&request.path).is_none() && !request.is_image_file(session) {
         update.check_target_fits()?;
     }
-    request.packaged.check_entries().map_err(failure)?;
+    request
+        .packaged
+        .check_entries(&mut session.pipe.checking())
+        .map_err(failure)?;
     update.check_has_hashes()?;
     let survey = request.survey(session, &update)?;
     // Found only by the update, a small cache would stop it after earlier partitions are written.
@@ -190,7 +193,9 @@ fn update(call: &mut Call<'_, '_>) -> Outcome {
     if packaged.is_empty() {
         return Ok(Value::truth(true));
     }
-    packaged.check_entries().map_err(failure)?;
+    packaged
+        .check_entries(&mut session.pipe.checking())
+        .map_err(failure)?;
     let size = packaged.list.target_size();
     if request.is_image_file(session) && device.size()? < size {
         device.zero(size - 1..size).map_err(device_failure)?;

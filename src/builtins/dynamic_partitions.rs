@@ -6,13 +6,10 @@ use super::effects::Effect;
 use super::table::Table;
 use super::{Builtin, Form, OnFailure};
 use crate::android::dynamic::{self, OpList, Order};
-use crate::script::{Expr, Kind, Span};
-use crate::session::{Call, Failure, Outcome, Session, Stop, Value};
+use crate::session::{Call, Failure, Outcome, Stop, Value};
 
 /// An empty super is a few KiB, but a build may pad it to its first partition.
 pub(crate) const EMPTY_SUPER_LIMIT: u64 = 16 << 20;
-/// Real scripts have one op list, or two.
-const LATER_LISTS_LIMIT: usize = 16;
 
 pub const FAMILY: Table = Table {
     title: "Dynamic partitions",
@@ -75,41 +72,11 @@ fn update(call: &mut Call<'_, '_>) -> Outcome {
     let empty_super = Some(&empty_super[..]).filter(|image| !image.is_empty());
     let order = Order {
         ops: &OpList::parse(&ops)?,
-        later: &later_lists(call.session, call.span()),
+        later: &call.session.op_lists_after(call.span()),
         empty_super,
     };
     order.apply(call.session.system).map_err(failure)?;
     Ok(Value::truth(true))
-}
-
-/// The op lists that the script is sure to apply after the call at `place`, as far as it names them outright.
-pub(crate) fn later_lists(session: &Session<'_>, place: Span) -> Vec<OpList> {
-    let (source, package) = (session.source, session.package);
-    let calls = session
-        .root
-        .map(|root| root.calls_sure_after(source, place));
-    let load = |argument: &Expr| {
-        let [
-            name @ Expr {
-                kind: Kind::Literal,
-                ..
-            },
-        ] = argument.arguments_of(source, "package_extract_file")?
-        else {
-            return None;
-        };
-        let entry = package.entry(&source.word(name.span)).ok()?;
-        OpList::parse(&package.read(entry, OpList::MAX_SIZE).ok()?).ok()
-    };
-    let calls = calls.into_iter().flatten();
-    calls
-        .filter_map(|call| {
-            call.arguments_of(source, "update_dynamic_partitions")?
-                .first()
-        })
-        .map_while(load)
-        .take(LATER_LISTS_LIMIT)
-        .collect()
 }
 
 /// LineageOS's incrementals name this entry without holding it. By now they may have patched a partition.

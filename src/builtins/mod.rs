@@ -22,9 +22,10 @@ mod vendor;
 
 use std::collections::BTreeMap;
 
+pub(crate) use block_images::failure as block_failure;
 #[cfg(feature = "host")]
 pub(crate) use dynamic_partitions::op_list_arguments;
-pub(crate) use dynamic_partitions::{EMPTY_SUPER_LIMIT, failure as super_failure, later_lists};
+pub(crate) use dynamic_partitions::{EMPTY_SUPER_LIMIT, failure as super_failure};
 pub use reference::reference_page;
 pub use table::{Builtin, Era, Family, Form};
 pub(crate) use vendor::check_names;

@@ -170,6 +170,7 @@ impl Package {
         &self,
         folder: &[u8],
         resources: Resources,
+        progress: &mut dyn FnMut(u64, u64),
     ) -> Result<()> {
         let (mut files, _) = self.files_under(folder);
         let sizes = files.iter().map(|entry| entry.compressed_size);
@@ -179,8 +180,21 @@ impl Package {
         files.retain(|entry| !entry.has_passed_check.load(Relaxed));
         // Most files are too small to hand over singly.
         let groups = files.chunks(16).map(|group| (PIECE as u64 / 4, group));
-        let check = |group: &[&Entry]| group.iter().try_for_each(|entry| self.check(entry));
-        parallel::ordered(resources, groups, check, |results| results.collect())
+        let size = |files: &[&Entry]| files.iter().map(|it| it.size).fold(0, u64::saturating_add);
+        let check = |group: &[&Entry]| {
+            group
+                .iter()
+                .try_for_each(|entry| self.check(entry))
+                .map(|()| size(group))
+        };
+        let (mut done, total) = (0u64, size(&files));
+        parallel::ordered(resources, groups, check, |results| {
+            for checked in results {
+                done = done.saturating_add(checked?);
+                progress(done, total);
+            }
+            Ok(())
+        })
     }
 
     /// Whether this many bytes of the zip may be read once more, just to check them.
@@ -190,11 +204,28 @@ impl Package {
 
     /// The check before a partition is written: [`Self::check`], except where a second pass is costly.
     pub fn check_before_writing(&self, entry: &Entry) -> Result<()> {
+        self.check_showing(entry, &mut |_, _| {})
+    }
+
+    /// The same, which tells `progress` the bytes done and their total.
+    pub(crate) fn check_showing(
+        &self,
+        entry: &Entry,
+        progress: &mut dyn FnMut(u64, u64),
+    ) -> Result<()> {
         if !self.can_afford_second_pass(entry.compressed_size) {
             log::info!("{} will be checked as it streams", shown(&entry.name));
             return self.reader(entry).map(drop);
         }
-        self.check(entry)
+        if entry.has_passed_check.load(Relaxed) {
+            return Ok(());
+        }
+        let mut reader = self.reader(entry)?;
+        for done in (0..entry.size).step_by(PIECE) {
+            reader.skip_to(done)?;
+            progress(done, entry.size);
+        }
+        reader.finish()
     }
 }
 

@@ -139,7 +139,7 @@ impl<'a> EntryReader<'a> {
         Ok(())
     }
 
-    fn skip_to(&mut self, position: u64) -> Result<()> {
+    pub(super) fn skip_to(&mut self, position: u64) -> Result<()> {
         let mut buffer = vec![0; (position - self.position).min(BUFFER) as usize];
         loop {
             let count = (position - self.position).min(BUFFER) as usize;

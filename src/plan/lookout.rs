@@ -6,10 +6,10 @@
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeSet;
 
-use super::Planner;
 use super::judge::{Reach, Trial};
+use super::{Answer, MAX_OP_LISTS, Planner, Step, Test};
 use crate::builtins::effects::{Arguments, Effect, Effects, Foreseen};
-use crate::script::{Expr, Kind};
+use crate::script::{Expr, Kind, Span};
 use crate::session::{Call, Dispatch, OnFailure, Outcome, Value};
 
 /// Stands between the session and the functions.
@@ -22,10 +22,14 @@ pub(crate) struct Lookout<'s> {
 }
 
 impl<'s> Lookout<'s> {
-    pub fn new(planner: Planner<'s>) -> Self {
+    pub fn new(planner: Planner<'s>, judges: bool) -> Self {
         Self {
             planner,
-            reach: Cell::new(Reach::Nothing),
+            reach: Cell::new(if judges {
+                Reach::Nothing
+            } else {
+                Reach::Storage
+            }),
             checked_images: RefCell::default(),
         }
     }
@@ -49,6 +53,25 @@ impl<'s> Lookout<'s> {
 }
 
 impl Dispatch for Lookout<'_> {
+    fn op_lists_after(&self, place: Span) -> Vec<Vec<u8>> {
+        let mut entries = Vec::new();
+        self.planner.walk_from(
+            place.start,
+            &mut |step: &Step<'_>, _: &[Test]| match &step.effect {
+                Effect::EditsSuper { ops, .. } if step.is_sure() => {
+                    match ops.entry() {
+                        _ if step.call.span == place => {}
+                        Some(name) if entries.len() < MAX_OP_LISTS => entries.push(name.to_vec()),
+                        _ => return Answer::Stop,
+                    }
+                    Answer::Gives(Foreseen::of_truth(true))
+                }
+                _ => Answer::Open,
+            },
+        );
+        entries
+    }
+
     fn run(&self, call: &mut Call<'_, '_>) -> (Outcome, OnFailure) {
         let before = self.reach.get();
         if before == Reach::Storage {

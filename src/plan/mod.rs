@@ -14,6 +14,9 @@ use crate::builtins::Functions;
 use crate::builtins::effects::{Effect, Foreseen};
 use crate::script::{Expr, Source, Span};
 
+/// The most op lists that are followed. Real scripts have one, or two.
+const MAX_OP_LISTS: usize = 16;
+
 /// One call, or the failing way of one of an `assert`'s tests.
 #[derive(Clone, Debug)]
 pub(crate) struct Step<'s> {

@@ -4,7 +4,6 @@ mod evaluate;
 mod lexer;
 mod parser;
 mod quoting;
-mod sequel;
 mod source;
 mod syntax_error;
 mod tree;

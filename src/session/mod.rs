@@ -23,6 +23,7 @@ pub(crate) use refusal::Refusal;
 pub(crate) use resume_state::resume_state_bytes;
 pub(crate) use warnings::{warn_if_not_mounted, warn_if_not_raw};
 
+use crate::android::dynamic::OpList;
 use crate::android::labels::{self, FileContexts};
 use crate::android::programs::Programs;
 use crate::android::properties::Properties;
@@ -43,6 +44,11 @@ pub type Value = script::Value<Blob>;
 /// The functions that a script can call.
 pub(crate) trait Dispatch {
     fn run(&self, call: &mut Call<'_, '_>) -> (Outcome, OnFailure);
+
+    /// The entries of the op lists that the script is sure to apply once the call at `place` has succeeded.
+    fn op_lists_after(&self, _place: Span) -> Vec<Vec<u8>> {
+        Vec::new()
+    }
 }
 
 pub struct Session<'a> {
@@ -53,8 +59,6 @@ pub struct Session<'a> {
     pub(crate) notes: Notes,
     functions: &'a dyn Dispatch,
     pub(crate) source: &'a Source,
-    /// The whole script, where it is being evaluated as one.
-    pub(crate) root: Option<&'a script::Expr>,
     journal: Journal,
     contexts: FileContexts,
     properties: Properties,
@@ -121,7 +125,6 @@ impl<'a> Session<'a> {
             notes: Notes::default(),
             functions,
             source,
-            root: None,
             journal: Journal::default(),
             // Once the script mounts /system, the old build's contexts would be found instead.
             contexts: FileContexts::load(system),
@@ -189,6 +192,19 @@ impl<'a> Session<'a> {
     /// Whether the recovery itself answers for this property, so that no mount can change it.
     pub(crate) fn has_own_property(&self, name: &[u8]) -> bool {
         self.properties.is_the_recoverys(self.system, name)
+    }
+
+    /// See [`Dispatch::op_lists_after`]. They end before the first that does not parse.
+    pub(crate) fn op_lists_after(&self, place: Span) -> Vec<OpList> {
+        let load = |name: &Vec<u8>| {
+            let entry = self.package.entry(name).ok()?;
+            OpList::parse(&self.package.read(entry, OpList::MAX_SIZE).ok()?).ok()
+        };
+        self.functions
+            .op_lists_after(place)
+            .iter()
+            .map_while(load)
+            .collect()
     }
 
     pub(crate) fn programs(&self) -> Programs<'a> {

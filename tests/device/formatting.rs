@@ -200,3 +200,31 @@ fn no_discard_is_sent_where_the_setting_or_an_old_kernel_forbids_it() {
         assert!(phone.partition("system") == vec![0; 16 << 20]);
     }
 }
+
+#[test]
+fn a_root_stays_unlabelled_where_policy_would_forbid_writing_beneath_the_label() {
+    if !available(&["strace", "getfattr"]) {
+        return;
+    }
+    for (properties, denied) in [
+        (MODERN, "-P /tmp/edify-format -e inject=lsetxattr"),
+        ("", "-P /tmp/edify-format/probe -e inject=mkdir,mkdirat"),
+    ] {
+        let mut phone = phone!(format("ext4", 0).bytes());
+        phone.add_empty_partition("system", 16);
+        phone.write("default.prop", properties);
+        phone.write("file_contexts", format!("/system(/.*)? {LABEL}"));
+        let output = phone.shell(&format!(
+            "strace -f -o /dev/null {denied}:error=EACCES {UPDATER}; cat /tmp/pipe
+            mount {SYSTEM} /system; getfattr -dm - /system; umount /system"
+        ));
+        assert!(
+            output.contains("has no SELinux label") && !output.contains(LABEL),
+            "{output}"
+        );
+        assert_eq!(
+            is_built_in(&phone.partition("system")),
+            properties.is_empty()
+        );
+    }
+}

@@ -1,6 +1,9 @@
 //! Each kind of fault that is foreseen, in the screen's exact words.
 
-use crate::support::model::{Disk, Operation};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+use crate::support::model::{Disk, Fate, Model, Operation, PACKAGE};
 use crate::support::package::{Zip, blocks, patch, sha1};
 use crate::{SUPER_BLOCKS, contents, damaged, empty_super, run};
 
@@ -297,4 +300,24 @@ fn each_open_test_is_walked_once() {
         "{tests} assert(package_extract_file(absent, /tmp/a))"
     )));
     assert!(screen.contains("no entry absent"), "{screen}");
+}
+
+#[test]
+fn sources_are_read_no_more_often_with_the_plan() {
+    let update = "assert(block_image_update(/dev/block/by_name/boot, package_extract_file(swap.list), empty, empty))";
+    let (zip, phone) = (package(update), phone().with_capacity("/cache", 1 << 20));
+    let reads = [true, false].map(|plans_ahead| {
+        let reads = Arc::new(AtomicUsize::new(0));
+        let counter = reads.clone();
+        let model = Model::watched(phone.clone().with_file(PACKAGE, &zip), move |event| {
+            let is_of_boot = event.operation == Operation::Read && event.path.ends_with("boot");
+            counter.fetch_add(usize::from(is_of_boot), Relaxed);
+            Fate::Happens
+        });
+        let mut options = Model::options();
+        options.plans_ahead = plans_ahead;
+        model.install(&options).expect(0, "");
+        reads.load(Relaxed)
+    });
+    assert!(reads[0] == reads[1] && reads[0] > 0, "{reads:?}");
 }

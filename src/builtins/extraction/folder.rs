@@ -119,7 +119,7 @@ pub fn extract_folder(call: &mut Call<'_, '_>) -> Outcome {
         return Ok(Value::truth(true));
     }
     // A damaged package is cured by another copy, so the installed files stay whole until then.
-    package.check_folder_before_writing(&folder, resources)?;
+    package.check_folder_before_writing(&folder, resources, &mut call.session.pipe.checking())?;
     let (count, mut missed) = (files.len(), Missed::default());
     let filesystems = make_directories(call.session, &mut files, &mut missed);
     let written = write_files(call.session, &files, &filesystems, &mut missed);

@@ -188,15 +188,40 @@ impl Job<'_> {
         if is_tiny || self.has_modern_mke2fs() {
             match self.make_by_program() {
                 Ok(None) => return Ok(None),
-                Ok(Some(error)) if is_tiny => return Ok(Some(error)),
+                // Such a policy also forbids writing to what has the label.
+                Ok(Some(error)) if is_tiny || is_denial(&error) => return Ok(Some(error)),
                 Ok(Some(error)) => log::warn!("{error}"),
                 Err(error) => log::warn!("{error}"),
             }
         }
         log::info!("making ext4 without the recovery's programs");
-        let before = self.superblock().ok();
-        ext4::format(self.file, self.size, self.order.root_label)?;
-        self.check_superblock(before.as_ref()).map(|()| None)
+        let make = |label| {
+            let before = self.superblock().ok();
+            ext4::format(self.file, self.size, label)?;
+            self.check_superblock(before.as_ref())
+        };
+        make(self.order.root_label)?;
+        if self.order.root_label.is_none() {
+            return Ok(None);
+        }
+        match self.denied_write()? {
+            Some(denial) => make(None).map(|()| Some(denial)),
+            None => Ok(None),
+        }
+    }
+
+    /// An enforcing recovery may write only to a root that has no label.
+    fn denied_write(&self) -> device::Result<Option<device::Error>> {
+        let probe = Path::new(TRIAL_POINT).join("probe");
+        let written = self.while_mounted(|_| {
+            self.system
+                .make_directory(&probe)
+                .context("write to", self.order.device)?;
+            self.system
+                .remove_directory(&probe)
+                .context("delete", &probe)
+        })?;
+        Ok(written.ok().and_then(Result::err).filter(is_denial))
     }
 
     /// Before Android 8, mke2fs was not meant for the updater, and its defaults suit no phone.
@@ -305,6 +330,20 @@ impl Job<'_> {
 
     /// Proves that this kernel can write to the result. No program labels the root, so this does.
     fn mount_and_label(&self) -> Result<Option<device::Error>, Error> {
+        let label = self.order.root_label;
+        let set = |point: &Path| {
+            label.map_or(Ok(()), |label| labels::set_label(self.system, point, label))
+        };
+        match self.while_mounted(set)? {
+            Ok(labelled) => Ok(labelled.err()),
+            Err(error) if is_about_the_contents(&error) => Err(Error::Unmountable(error)),
+            // A kernel that lacks the filesystem, or a policy that forbids the mount, proves nothing.
+            Err(error) => Ok(label.map(|_| error)),
+        }
+    }
+
+    /// The inner error is the mount's, and the outer one the unmount's.
+    fn while_mounted<T>(&self, work: impl FnOnce(&Path) -> T) -> device::Result<device::Result<T>> {
         let (system, source, point) = (self.system, self.order.device, Path::new(TRIAL_POINT));
         let mount = |filesystem| {
             let request = Mount {
@@ -323,21 +362,17 @@ impl Job<'_> {
                 _ => Err(error),
             })
         });
-        let outcome = match mounted {
-            Ok(()) => {
-                let label = self.order.root_label;
-                let unlabelled =
-                    label.and_then(|label| labels::set_label(system, point, label).err());
-                system.unmount(point).context("unmount", point)?;
-                Ok(unlabelled)
-            }
-            Err(error) if is_about_the_contents(&error) => Err(Error::Unmountable(error)),
-            // A kernel that lacks the filesystem, or a policy that forbids the mount, proves nothing.
-            Err(error) => Ok(self.order.root_label.map(|_| error)),
-        };
+        let outcome = mounted.map(|()| work(point));
+        if outcome.is_ok() {
+            system.unmount(point).context("unmount", point)?;
+        }
         let _ = system.remove_directory(point);
-        outcome
+        Ok(outcome)
     }
+}
+
+fn is_denial(error: &device::Error) -> bool {
+    error.source.raw_os_error() == Some(Errno::EACCES as i32)
 }
 
 fn is_about_the_contents(error: &device::Error) -> bool {

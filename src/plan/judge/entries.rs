@@ -20,14 +20,18 @@ pub(super) fn halting(error: package::Error) -> Fault {
     Fault::Halts(Failure::from(error).because(Cause::Extract))
 }
 
-pub(super) fn check(session: &Session<'_>, entry: &Entry) -> Judged {
-    session.package.check_before_writing(entry).map_err(fault)
-}
-
-pub(super) fn check_folder(session: &Session<'_>, folder: &[u8]) -> Judged {
+pub(super) fn check(session: &mut Session<'_>, entry: &Entry) -> Judged {
     session
         .package
-        .check_folder_before_writing(folder, session.options.resources)
+        .check_showing(entry, &mut session.pipe.checking())
+        .map_err(fault)
+}
+
+pub(super) fn check_folder(session: &mut Session<'_>, folder: &[u8]) -> Judged {
+    let (resources, progress) = (session.options.resources, &mut session.pipe.checking());
+    session
+        .package
+        .check_folder_before_writing(folder, resources, progress)
         .map_err(fault)
 }
 
@@ -51,10 +55,14 @@ impl<'a> Judge<'_, 'a, '_> {
         self.blob(blob)?.map(read).transpose()
     }
 
-    pub(super) fn judge_blobs(&self, arguments: &[Foreseen]) -> Judged {
-        arguments
-            .iter()
-            .try_for_each(|argument| self.blob(argument).map(drop))
+    /// A vendor's function may flash the blobs that it is given.
+    pub(super) fn judge_blobs(&mut self, step: &Step<'_>, arguments: &[Foreseen]) -> Judged {
+        for argument in arguments {
+            self.blob(argument)?
+                .into_iter()
+                .for_each(|entry| self.will_write(step, entry));
+        }
+        Ok(())
     }
 
     pub(super) fn will_write(&mut self, step: &Step<'_>, entry: &'a Entry) {

@@ -29,7 +29,7 @@ pub(super) struct Source {
 }
 
 impl Source {
-    pub fn check(&self, session: &Session<'_>) -> Judged {
+    pub fn check(&self, session: &mut Session<'_>) -> Judged {
         let largest = self.name.contents.last().map_or(0, |&(size, _)| size);
         let mut all =
             (0..self.patches.len()).map(|index| self.check_needs(session, index, largest));
@@ -52,7 +52,7 @@ impl Source {
         }
     }
 
-    fn check_needs(&self, session: &Session<'_>, index: usize, unsaved: u64) -> Judged {
+    fn check_needs(&self, session: &mut Session<'_>, index: usize, unsaved: u64) -> Judged {
         if let Some(name) = &self.patches[index] {
             entries::check(
                 session,

@@ -182,7 +182,7 @@ impl<'a> Judge<'_, 'a, '_> {
                 return Ok(Some(Foreseen::joined(&[name.clone(), suffix])));
             }
             Effect::Hashes(Foreseen::Entry(name)) => _ = self.session.package.entry(name)?,
-            Effect::CallsOut(arguments) => self.judge_blobs(arguments)?,
+            Effect::CallsOut(arguments) => self.judge_blobs(step, arguments)?,
             Effect::Extracts { entry, destination } => {
                 self.judge_extraction(step, entry, destination)?
             }
@@ -193,7 +193,9 @@ impl<'a> Judge<'_, 'a, '_> {
             Effect::NeedsCache(bytes) => self.judge_room(bytes)?,
             Effect::Formats { volume, size } => self.judge_format(volume, size)?,
             Effect::Wipes { device, length } => self.judge_wipe(device, length)?,
-            Effect::Updates(update) => self.judge_update(step, update)?,
+            Effect::Updates(update) | Effect::Verifies(update) => {
+                self.judge_update(step, update)?
+            }
             Effect::EditsSuper { ops, empty_super } => {
                 self.judge_op_list(step, ops, empty_super.as_ref())?
             }

@@ -59,7 +59,8 @@ pub struct Outlook<'a> {
     is_mapping: bool,
     /// None once nothing is known of super.
     pub layout: Option<Forecast>,
-    pub has_op_list: bool,
+    /// How many op lists `layout` has followed.
+    pub op_lists: usize,
     /// None once anything may have been written.
     written: Option<Vec<Stretch>>,
     /// Paths that will have changed, and all below them. Some have a known size.
@@ -77,7 +78,7 @@ impl<'a> Outlook<'a> {
             has_mounts: true,
             is_mapping: false,
             layout: Some(Forecast::default()),
-            has_op_list: false,
+            op_lists: 0,
             written: Some(Vec::new()),
             files: Some(BTreeMap::new()),
         }
