@@ -1,6 +1,6 @@
 //! A transfer list together with its entries in a package.
 
-use std::io;
+use std::io::{self, Read};
 
 use super::fill::NewDataSource;
 use super::io::Progress;
@@ -76,17 +76,19 @@ impl<'p> PackagedUpdate<'p> {
         is_retry: bool,
         progress: Progress<'_>,
     ) -> Result<Survey> {
-        let mut decoded =
-            compression::by_name(&self.new_data.name, self.package.reader(self.new_data)?);
-        Ok(update.survey(Inquiry {
-            is_retry,
-            stash_names: &self.stash_names,
-            new_data: Some(NewDataSource {
-                name: &shown(&self.new_data.name),
-                reader: &mut decoded,
-            }),
-            progress,
-        })?)
+        let survey = |reader: &mut (dyn Read + Send)| {
+            let name = &shown(&self.new_data.name);
+            update.survey(Inquiry {
+                is_retry,
+                stash_names: &self.stash_names,
+                new_data: Some(NewDataSource { name, reader }),
+                progress,
+            })
+        };
+        let (survey, _) = self
+            .package
+            .decode(self.new_data, update.resources, survey)?;
+        Ok(survey?)
     }
 
     /// Does the work that a survey found. `follows_another` says that this run has updated the partition before.
@@ -103,26 +105,23 @@ impl<'p> PackagedUpdate<'p> {
                 .read_at(buffer, offset)
                 .map_err(io::Error::other)
         };
-        let mut encoded = self.package.reader(self.new_data)?;
-        let mut decoded = compression::by_name(&self.new_data.name, &mut encoded);
         let start = Start {
             survey,
             stash_names: &self.stash_names,
             follows_another,
         };
-        let notes = update.write(
-            start,
-            NewDataSource {
-                name: &shown(&self.new_data.name),
-                reader: &mut decoded,
-            },
-            Patches {
-                name: &shown(&self.patches.name),
-                read_at,
-            },
-            progress,
-        )?;
-        drop(decoded);
+        let patches = Patches {
+            name: &shown(&self.patches.name),
+            read_at,
+        };
+        let write = |reader: &mut (dyn Read + Send)| {
+            let name = &shown(&self.new_data.name);
+            update.write(start, NewDataSource { name, reader }, patches, progress)
+        };
+        let (notes, encoded) = self
+            .package
+            .decode(self.new_data, update.resources, write)?;
+        let notes = notes?;
         if !survey.is_finished() {
             // An entry that was too large for a pass of its own has its CRC checked only now.
             encoded.finish()?;

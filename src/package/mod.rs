@@ -4,6 +4,7 @@ mod as_stored;
 #[cfg(feature = "host")]
 mod assembled;
 mod block_map;
+mod decoded;
 mod directory;
 mod error;
 mod reader;

@@ -243,3 +243,42 @@ fn unusable_images_are_named() {
             .failed_with(message);
     }
 }
+
+#[test]
+fn a_large_image_is_one_standard_stream_with_an_index_that_survives_repacking() {
+    if !available(&["brotli"]) {
+        return;
+    }
+    // Words of brotli's dictionary, and repeats that reach across the pieces.
+    let rng = &mut Rng::with_seed(7);
+    let words = (0..2000).map(|_| format!("the government of {} information ", rng.u16(..)));
+    let text = [String::from_iter(words).into(), random_bytes(rng, 5000)].concat();
+    let image = &text.repeat(150)[..2100 << 12];
+    let shop = with_images(b"", image);
+    let package = shop.pack("--images new");
+    let stream = entry(&package, "system.new.dat.br");
+    shop.write("data.br", &stream);
+    shop.tool("brotli", "-d data.br");
+    assert!(shop.read("data") == image);
+
+    let index = crate::text(&package, "system.new.dat.br.index");
+    let head = format!(
+        "brotli-index 1\ncrc {:08x}\nwindow 22\n",
+        crc32fast::hash(&stream)
+    );
+    let lengths = index.strip_prefix(&head).unwrap().lines();
+    let lengths = Vec::from_iter(lengths.map(|line| line.parse::<usize>().unwrap()));
+    assert_eq!((lengths.len(), lengths.iter().sum()), (3, stream.len() - 3));
+
+    shop.write("first.zip", shop.read("out.zip"));
+    let repacked = shop.pack("first.zip");
+    assert_eq!(crate::text(&repacked, "system.new.dat.br.index"), index);
+    assert!(entry(&repacked, "system.new.dat.br") == stream);
+    let model = Model::new(shop.device().with_partition("system", vec![1; image.len()]));
+    let mut options = Model::options();
+    (options.resources.threads, options.resources.memory) = (2, 32 << 20);
+    assert_eq!(model.install(&options).status, 0);
+    assert!(model.disk().partition("system") == image);
+    shop.edify("extract out.zip --out images").succeeded();
+    assert!(shop.read("images/system.img") == image);
+}

@@ -9,6 +9,7 @@ mod draft;
 mod features;
 mod images;
 mod layout;
+mod new_data;
 mod ops;
 mod order;
 mod release;
@@ -216,9 +217,17 @@ fn read_blocks(image: &Image, blocks: &RangeSet) -> Result<Vec<u8>> {
     Ok(data)
 }
 
+/// The same blocks in the same order, `limit` at a time.
+fn in_parts(blocks: &RangeSet, limit: u64) -> impl Iterator<Item = RangeSet> + Send {
+    let mut each = blocks.iter().flatten();
+    let parts = std::iter::repeat_with(move || each.by_ref().take(limit as usize).collect());
+    parts.take_while(|part: &RangeSet| !part.is_empty())
+}
+
 fn resources() -> Resources {
+    let threads = std::thread::available_parallelism().map_or(1, usize::from);
     Resources {
-        threads: std::thread::available_parallelism().map_or(1, usize::from),
-        memory: 64 << 20,
+        threads,
+        memory: threads as u64 * (32 << 20),
     }
 }

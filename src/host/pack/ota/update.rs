@@ -9,12 +9,13 @@ use anyhow::{Context, Result, ensure};
 use super::draft::{Draft, Patch, Transfer};
 use super::script::{Blocks, Contents, Home, Incremental, Method, Step};
 use super::survey::{self, Fate, Source};
-use super::writer::{self, List, Material};
-use super::{block_count, delta, order, read_blocks, resources, similar};
+use super::writer::{List, Material};
+use super::{block_count, delta, new_data, order, read_blocks, resources, similar};
 use crate::blocks::{BLOCK, BlockSet, RangeSet, TransferList, first_irregular_line};
 use crate::host::image::Image;
 use crate::host::pack::archive::{Content, Destination, Entries, Entry};
 use crate::host::terminal::progress_bar;
+use crate::support::compression::index;
 use crate::support::digest::{Hasher, Sha1};
 use crate::support::parallel;
 use crate::support::text::shown_path;
@@ -110,7 +111,10 @@ impl Builder<'_> {
             irregular.is_none(),
             "its transfer list came out in an unsafe order"
         );
-        writer::write_new_data(target, &new, &new_data)?;
+        if let Some(index) = new_data::write(target, &new, &new_data)? {
+            let ending = format!(".new.dat.br{}", index::ENDING);
+            self.insert(name, &ending, Entry::bytes(index.to_string()));
+        }
         self.insert(name, ".transfer.list", Entry::bytes(list));
         self.insert(name, ".new.dat.br", Entry::scratch(new_data)?);
         self.insert(name, ".patch.dat", Entry::scratch(patches)?);

@@ -1,21 +1,18 @@
-//! The text of a transfer list, with the patch and new-data entries that it refers to.
+//! The text of a transfer list, with the patch entry that it refers to.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::BTreeMap;
 use std::fs::File;
-use std::io::{self, BufWriter, Read, Write};
+use std::io::Write;
 use std::os::unix::fs::FileExt;
 
 use anyhow::Result;
-use brotli::enc::BrotliEncoderParams;
 
 use super::draft::Transfer;
 use super::order::Schedule;
-use super::read_blocks;
-use crate::blocks::{BLOCK, RangeSet};
+use super::{in_parts, read_blocks};
+use crate::blocks::RangeSet;
 use crate::host::image::Image;
-use crate::host::terminal::progress_bar;
 use crate::support::digest::Sha1;
-use crate::support::text::shown_path;
 
 /// The most blocks in a `new` or `zero`. Stock syncs and moves the progress bar after each.
 const FILL_BLOCKS: u64 = 1024;
@@ -51,9 +48,7 @@ impl List {
 
     /// Adds `new` or `zero` commands. They come after the transfers, which may read their blocks.
     pub fn fill(&mut self, command: &str, blocks: &RangeSet) {
-        let mut each = blocks.iter().flatten().peekable();
-        while each.peek().is_some() {
-            let part = RangeSet::from_iter(each.by_ref().take(FILL_BLOCKS as usize));
+        for part in in_parts(blocks, FILL_BLOCKS) {
             self.commands.push(format!("{command} {part}"));
         }
         self.written_blocks += blocks.blocks();
@@ -144,47 +139,4 @@ fn describe_source(source: &RangeSet, stashes: &[(Sha1, &RangeSet)]) -> String {
         .filter(|block| positions.contains_key(block));
     let places = RangeSet::from_iter(direct.clone().map(|block| positions[&block]));
     format!("{count} {} {places}{stashed}", RangeSet::from_iter(direct))
-}
-
-/// Compresses these blocks with brotli.
-pub fn write_new_data(image: &Image, blocks: &RangeSet, out: &File) -> Result<()> {
-    let bar = progress_bar(
-        format!("Compressing {}", shown_path(image.path())),
-        blocks.blocks(),
-    );
-    let settings = BrotliEncoderParams {
-        quality: 6,
-        // The decoder's window is never larger than the data needs, nor than the standard allows.
-        lgwin: (blocks.bytes().max(BLOCK).ilog2() + 1).clamp(16, 24) as i32,
-        size_hint: blocks.bytes() as usize,
-        ..Default::default()
-    };
-    let mut pieces = blocks.pieces(FILL_BLOCKS).map(|piece| {
-        bar.inc(piece.end - piece.start);
-        read_blocks(image, &RangeSet::from_iter([piece]))
-    });
-    let mut reader = Pieces {
-        pieces: &mut pieces,
-        current: Default::default(),
-    };
-    let mut out = BufWriter::with_capacity(1 << 20, out);
-    // The crate's writer would hide an error in its last write.
-    brotli::BrotliCompress(&mut reader, &mut out, &settings)?;
-    Ok(out.flush()?)
-}
-
-struct Pieces<'a> {
-    pieces: &'a mut dyn Iterator<Item = Result<Vec<u8>>>,
-    current: VecDeque<u8>,
-}
-
-impl Read for Pieces<'_> {
-    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        if self.current.is_empty()
-            && let Some(piece) = self.pieces.next()
-        {
-            self.current = piece.map_err(io::Error::other)?.into();
-        }
-        self.current.read(buffer)
-    }
 }

@@ -1,5 +1,9 @@
 //! Streaming decoders for the formats that packages use beside deflate.
 
+pub(crate) mod index;
+pub(crate) mod piece;
+pub(crate) mod pieces;
+
 use std::io::{self, BufRead, Read};
 
 use brotli_decompressor::reader::StandardAlloc;

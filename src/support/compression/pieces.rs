@@ -1,0 +1,110 @@
+//! Decodes the pieces of an indexed brotli stream side by side, reading it once from start to end.
+
+use std::collections::VecDeque;
+use std::io::{self, Read};
+use std::thread::{self, JoinHandle};
+
+use super::index::{Index, TRAILER, header};
+use super::piece::Piece;
+use crate::support::parallel::Resources;
+
+pub enum Stop {
+    /// The stream is not as its index says. All that was given so far is right.
+    Misfit,
+    Unreadable(io::Error),
+}
+
+impl From<io::Error> for Stop {
+    fn from(error: io::Error) -> Self {
+        Self::Unreadable(error)
+    }
+}
+
+/// No work starts, and no memory is taken, before the first read.
+pub struct Pieces {
+    index: Index,
+    /// The most pieces in memory at once.
+    slots: usize,
+    started: usize,
+    running: VecDeque<Result<JoinHandle<Option<Piece>>, Stop>>,
+    current: Piece,
+    /// The bytes of the current piece that have been given out.
+    given: usize,
+}
+
+impl Pieces {
+    /// None if the resources do not allow two pieces at once.
+    pub fn new(index: Index, resources: Resources) -> Option<Self> {
+        let longest = *index.lengths.iter().max()?;
+        let weight = (1 << index.window_bits) + u64::from(longest);
+        // With one piece more than cores, none is idle while the oldest piece is awaited.
+        let slots = (resources.memory / weight).min(resources.threads as u64 + 1) as usize;
+        (resources.threads > 1 && slots > 1).then(|| Self {
+            index,
+            slots,
+            started: 0,
+            running: VecDeque::new(),
+            current: Piece::default(),
+            given: 0,
+        })
+    }
+
+    /// As [`Read::read`], until it stops. `input` is the same stream each time.
+    pub fn read(&mut self, input: &mut dyn Read, output: &mut [u8]) -> Result<usize, Stop> {
+        if self.given == self.current.decoded().len() {
+            let mut spare = std::mem::take(&mut self.current);
+            self.given = 0;
+            while self.running.len() < self.slots
+                && self.started < self.index.lengths.len()
+                && self.running.back().is_none_or(Result::is_ok)
+            {
+                let job = self.start(input, std::mem::take(&mut spare));
+                self.running.push_back(job);
+            }
+            let Some(oldest) = self.running.pop_front() else {
+                return Ok(0);
+            };
+            self.current = oldest?.join().ok().flatten().ok_or(Stop::Misfit)?;
+        }
+        let count = (&self.current.decoded()[self.given..]).read(output)?;
+        self.given += count;
+        Ok(count)
+    }
+
+    fn start(
+        &mut self,
+        input: &mut dyn Read,
+        mut piece: Piece,
+    ) -> Result<JoinHandle<Option<Piece>>, Stop> {
+        let window_bits = self.index.window_bits;
+        if self.started == 0 {
+            expect(input, header(window_bits))?;
+        }
+        let length = self.index.lengths[self.started] as usize;
+        let growth = length.saturating_sub(piece.compressed.len());
+        piece.compressed.reserve_exact(growth);
+        piece.compressed.resize(length, 0);
+        input.read_exact(&mut piece.compressed)?;
+        self.started += 1;
+        if self.started == self.index.lengths.len() {
+            expect(input, [TRAILER])?;
+        }
+        let thread = thread::Builder::new().spawn(move || piece.decode(window_bits));
+        // The serial decoder needs no thread.
+        thread.map_err(|_| Stop::Misfit)
+    }
+}
+
+fn expect<const N: usize>(input: &mut dyn Read, expected: [u8; N]) -> Result<(), Stop> {
+    let mut found = [0; N];
+    input.read_exact(&mut found)?;
+    (found == expected).then_some(()).ok_or(Stop::Misfit)
+}
+
+impl Drop for Pieces {
+    fn drop(&mut self) {
+        for thread in self.running.drain(..).flatten() {
+            _ = thread.join();
+        }
+    }
+}
