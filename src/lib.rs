@@ -10,7 +10,8 @@ pub mod images;
 pub mod install;
 pub mod package;
 pub mod patch;
-#[allow(dead_code)]
+// Some of it only the PC tool reads.
+#[cfg_attr(not(feature = "host"), allow(dead_code))]
 mod plan;
 pub mod recovery;
 mod released;

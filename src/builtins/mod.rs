@@ -2,7 +2,8 @@
 
 mod block_images;
 mod dynamic_partitions;
-#[allow(dead_code)]
+// Some of it only the PC tool reads.
+#[cfg_attr(not(feature = "host"), allow(dead_code))]
 pub(crate) mod effects;
 mod extraction;
 mod files;
