@@ -46,7 +46,7 @@ pub const FAMILY: Table = Table {
             on_failure: OnFailure::False,
             run: unmap,
         }
-        .does(|arguments| Effect::Unmaps(arguments.at(0))),
+        .does(|_| Effect::Unmaps),
     ],
 };
 

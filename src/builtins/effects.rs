@@ -279,7 +279,7 @@ pub(crate) enum Effect {
         empty_super: Option<Foreseen>,
     },
     Maps(Foreseen),
-    Unmaps(Foreseen),
+    Unmaps,
 
     WritesValue(Foreseen),
     Deletes {

@@ -75,8 +75,6 @@ pub(crate) struct Test {
 pub(crate) enum Answer {
     Open,
     Gives(Foreseen),
-    /// The script aborts here.
-    Aborts,
     /// The walk goes on past a call that aborts, to find what else is wrong.
     #[cfg(feature = "host")]
     GoesOn,

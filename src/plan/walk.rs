@@ -411,9 +411,7 @@ impl<'w, 's> Walk<'w, 's> {
             #[cfg(feature = "host")]
             (Answer::GoesOn, _) => Ok(Foreseen::unknown()),
             (Answer::Stop, _) => Err(End::Stopped),
-            (Answer::Aborts, _) | (_, Effect::Aborts(_) | Effect::Miscounted(_)) => {
-                Err(End::Aborted)
-            }
+            (_, Effect::Aborts(_) | Effect::Miscounted(_)) => Err(End::Aborted),
             (Answer::Gives(value), _) => Ok(value),
             (Answer::Open, Effect::Loads(Foreseen::Text(name))) => {
                 Ok(Foreseen::Entry(name.clone()))

@@ -248,9 +248,7 @@ impl<'a> Outlook<'a> {
                 volume.point.iter().for_each(|point| self.note_point(point));
             }
             Effect::Unmounts(point) => self.note_point(point),
-            Effect::EditsSuper { .. } | Effect::Maps(_) | Effect::Unmaps(_) => {
-                self.is_mapping = true
-            }
+            Effect::EditsSuper { .. } | Effect::Maps(_) | Effect::Unmaps => self.is_mapping = true,
             Effect::Exempts => self.has_files = false,
             Effect::SetsMetadata(_) => {}
             // Later paths may lead through the link to a device or a table.
