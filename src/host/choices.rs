@@ -206,7 +206,8 @@ impl Questions {
             (Term::All(parts), true) | (Term::Any(parts), false) => parts
                 .iter()
                 .map(each)
-                .filter(|options| !options.is_empty())
+                .filter(|options| options.iter().any(|it| !it.is_empty()))
+                .take(MAX_OPTIONS)
                 .reduce(combined)
                 .unwrap_or_default(),
             _ => Vec::new(),

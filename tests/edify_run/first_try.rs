@@ -131,6 +131,10 @@ fn one_pasted_hint_gets_past_every_other_stop() {
             r#"run_program(/sbin/check) == 31744 || abort()"#,
             "--answer /sbin/check=124",
         ),
+        (
+            "assert(write_raw_image(/tmp/new.img, boot))",
+            "echo stand-in >> phone/files/tmp/new.img",
+        ),
         (r#"write_firmware_image("PACKAGE:radio", radio)"#, "--api 2"),
         (
             r#"if file_getprop(/tmp/aroma/menu.prop, item.1) == 1 then t endif"#,
@@ -155,10 +159,6 @@ fn a_stop_names_the_files_that_only_the_user_has() {
         (
             format!("assert(apply_patch_check(/system/bin/sh, {hash}))"),
             "  phone/files/system/bin/sh\n",
-        ),
-        (
-            "assert(write_raw_image(/tmp/new.img, boot))".into(),
-            "  phone/files/tmp/new.img\n",
         ),
         (
             format!(r#"assert(range_sha1(/dev/block/tz, "2,0,1") == {hash})"#),

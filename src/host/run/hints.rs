@@ -47,6 +47,7 @@ impl Hints<'_> {
         let mut lines = [
             self.images(),
             self.files(),
+            self.stand_ins(),
             self.folders(),
             self.settings(&answers),
         ]
@@ -135,8 +136,23 @@ impl Hints<'_> {
 
     fn files(&self) -> Vec<String> {
         let files = BTreeSet::from_iter(&self.needs.absent_files).into_iter();
-        let heading = "The script needs files that the phone has, or that a program would have made. Supply them as:";
+        let heading = "The script reads files that the phone lacks. Supply the phone's own as:";
         self.listed(heading, files.map(|file| word(&self.on_pc(file))).collect())
+    }
+
+    fn stand_ins(&self) -> Vec<String> {
+        let paths =
+            BTreeSet::from_iter(self.needs.absent_images.iter().map(|file| self.on_pc(file)));
+        let commands = paths.iter().flat_map(|path| {
+            [
+                format!("mkdir -p {}", word(parent_of(path))),
+                format!("echo stand-in >> {}", word(path)),
+            ]
+        });
+        self.listed(
+            "The script flashes files that a program would have made. These make stand-ins:",
+            commands.collect(),
+        )
     }
 
     fn folders(&self) -> Vec<String> {

@@ -44,6 +44,8 @@ pub struct Needs {
     pub absent_settings: BTreeMap<PathBuf, Vec<Vec<u8>>>,
     /// The other files that the script cannot do without, and that the phone lacks.
     pub absent_files: Vec<PathBuf>,
+    /// Those that it only flashes, so that any contents will do.
+    pub absent_images: Vec<PathBuf>,
     /// The folders that a phone would have and this one lacks, and whether the script aborts without.
     pub absent_folders: BTreeMap<PathBuf, bool>,
     /// Whether the script has recovery flash firmware.
@@ -79,6 +81,7 @@ impl Needs {
             unset: BTreeSet::new(),
             absent_settings: BTreeMap::new(),
             absent_files: Vec::new(),
+            absent_images: Vec::new(),
             absent_folders: BTreeMap::new(),
             has_firmware: false,
             has_stages: false,
@@ -222,6 +225,7 @@ impl Needs {
 impl Listener<'_> {
     fn answer(&mut self, step: &Step<'_>) -> Answer {
         self.staging.note(step);
+        let is_required = step.result == Use::Must(true);
         match &step.effect {
             Effect::Aborts(_) | Effect::Miscounted(_) => self.needs.fatal.extend(step.way.branch),
             Effect::SetsStage(_) => self.needs.has_stages |= !is_reboot(self.planner, step),
@@ -230,12 +234,15 @@ impl Listener<'_> {
             Effect::Hashes(Foreseen::Entry(name)) if self.package.entry(name).is_err() => {
                 return Answer::Gives(Foreseen::of(""));
             }
-            Effect::Flashes { image: file, .. } | Effect::ChecksImage(file)
-                if step.result == Use::Must(true) =>
-            {
-                self.need_file(file)
+            Effect::Flashes { image, .. } if is_required => {
+                self.needs.absent_images.extend(self.absent(image))
             }
-            Effect::ReadsImage(file) if step.is_sure() => self.need_file(file),
+            Effect::ChecksImage(file) if is_required => {
+                self.needs.absent_files.extend(self.absent(file))
+            }
+            Effect::ReadsImage(file) if step.is_sure() => {
+                self.needs.absent_files.extend(self.absent(file))
+            }
             Effect::ReadsFileProperty { file, key } => {
                 if let Some(value) = self.packaged_property(file, key) {
                     return Answer::Gives(Foreseen::of(value));
@@ -264,15 +271,12 @@ impl Listener<'_> {
         self.simulation
     }
 
-    fn need_file(&mut self, name: &Foreseen) {
-        let Some(name) = name.text() else { return };
+    /// The file that a name stands for, if neither the phone nor the script provides it.
+    fn absent(&self, name: &Foreseen) -> Option<PathBuf> {
+        let (name, path) = name.text().map(|name| (name, from_root(name)))?;
         let is_file = Name::parse(name).is_ok_and(|it| matches!(it.location, Location::File(_)));
-        if is_file
-            && self.staging.entry_at(name).is_none()
-            && self.system().kind(from_root(name)).is_none()
-        {
-            self.needs.absent_files.push(from_root(name));
-        }
+        (is_file && self.staging.entry_at(name).is_none() && self.system().kind(&path).is_none())
+            .then_some(path)
     }
 
     fn need_parent(&mut self, file: &Foreseen, step: &Step<'_>) {
