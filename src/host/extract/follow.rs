@@ -7,12 +7,13 @@ use std::collections::BTreeSet;
 
 use anyhow::anyhow;
 
+use super::Job;
 use super::images::WholeImages;
 use super::notes::Notes;
+use super::prepare::{absent_list, answer_from_flags};
 use super::progress::Progress;
 use super::rivals::Taken;
 use super::unwrap::image_entries;
-use super::{Job, absent_list, answer_from_flags};
 use crate::builtins::effects::{Effect, Foreseen, Term};
 use crate::builtins::numbers::integer;
 use crate::device::{System, parent_of};

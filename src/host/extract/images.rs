@@ -1,11 +1,11 @@
 //! Images that are written whole, taken straight from their entries.
 
-use std::path::PathBuf;
+use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
 
 use super::notes::Notes;
-use super::unwrap::{Unwrapped, Unwrapper};
+use super::unwrap::{Layer, Unwrapped, Unwrapper};
 use crate::host::image::chunk_name;
 use crate::host::simulation::Simulation;
 use crate::package::{Entry, Package};
@@ -16,7 +16,7 @@ pub struct WholeImages<'a> {
     pub simulation: &'a Simulation,
     pub unwrapper: &'a Unwrapper<'a>,
     /// A partition, and the sparse files written to it in a row. Each keeps what the others hold.
-    pub pending: Option<(String, Vec<(u32, String, PathBuf)>)>,
+    pub pending: Option<(String, Vec<Layer>)>,
 }
 
 pub fn note_wrappings(notes: &mut Notes, name: &[u8], unwrapped: &Unwrapped) {
@@ -83,7 +83,7 @@ impl WholeImages<'_> {
         }
     }
 
-    fn adopt(&self, partition: &str, image: &std::path::Path) -> Result<()> {
+    fn adopt(&self, partition: &str, image: &Path) -> Result<()> {
         let adopted = self.simulation.partition(partition).adopt(image);
         adopted.with_context(|| format!("cannot write {partition}.img"))
     }

@@ -6,6 +6,7 @@ mod images;
 mod loose;
 mod notes;
 mod output;
+mod prepare;
 mod progress;
 mod rivals;
 mod unwrap;
@@ -16,30 +17,27 @@ use std::process::ExitCode;
 use std::sync::Arc;
 
 use anyhow::{Result, anyhow, bail};
-use indicatif::ProgressBar;
 
-use super::choices::{Question, wait_status};
 use super::image::Image;
-use super::input::{self, Input};
+use super::input::Input;
 use super::screen::Shared;
-use super::simulation::survey::{Survey, transfer_list};
-use super::simulation::{self, Facts, MAX_STAGES, Settings, Simulation, image_in, partition_name};
-use super::{steps, terminal};
+use super::simulation::survey::Survey;
+use super::simulation::{self, Facts, MAX_STAGES, Settings, Simulation, image_in};
+use super::terminal;
 use crate::builtins::Functions;
-use crate::builtins::effects::{BlockUpdate, Effect, Foreseen};
 use crate::device::Linux;
 use crate::install::Options;
-use crate::package::{LooseFile, Package, normal_name};
-use crate::plan::{Answer, Plan, Planner, Step, Test};
+use crate::package::Package;
+use crate::plan::{Planner, Step, Test};
 use crate::recovery::{Pipe, Status};
-use crate::script::{Script, Source};
+use crate::script::Script;
 use crate::session::Session;
 use crate::support::text::shown_path;
 use follow::{Findings, Follower};
 use notes::Notes;
 use output::Output;
+use prepare::{answer_from_flags, first_variant, takes_patch_from_file, with_raw_data};
 use progress::Progress;
-use rivals::Taken;
 use unwrap::Unwrapper;
 
 const EXAMPLES: &str = "\
@@ -157,124 +155,6 @@ fn open(path: &Path, notes: &mut Notes) -> Result<(Input, Script, bool)> {
         notes.add("there is no edify script, so each image is named after its data, and raw ones are left out".into());
     }
     Ok((input, script.ok_or(refusal)?, false))
-}
-
-/// What the user has said of the phone. The rest stays open.
-fn answer_from_flags(step: &Step<'_>, source: &Source, facts: &Facts) -> Answer {
-    let given = match Question::of(step, source) {
-        Some(Question::Property(key)) => facts.property(&key).map(|value| match &step.effect {
-            Effect::TestsDevice(name) if name.text() == Some(value.as_bytes()) => b"OK".to_vec(),
-            Effect::TestsDevice(_) => b"ERROR".to_vec(),
-            _ => value.into(),
-        }),
-        Some(Question::Function(name)) => facts.answer(&name).map(Vec::from),
-        Some(Question::Program(path)) => facts
-            .answer(&path)
-            .and_then(|it| it.parse().ok())
-            .map(wait_status),
-        _ => None,
-    };
-    given.map_or_else(
-        || steps::name_partitions(step),
-        |value| Answer::Gives(Foreseen::of(value)),
-    )
-}
-
-/// The steps, without those that speak of a later variant of a partition's block update.
-fn first_variant<'p, 's>(plan: &'p Plan<'s>, package: &Package) -> Vec<&'p Step<'s>> {
-    let mut updated = Taken::default();
-    let is_kept = |step: &&Step<'_>| {
-        let device = match &step.effect {
-            Effect::Updates(update) | Effect::Verifies(update) => &update.device,
-            Effect::ReadsBlocks { device, .. } => device,
-            _ => return true,
-        };
-        let Some(partition) = device.text().and_then(partition_name) else {
-            return true;
-        };
-        let is_apart = updated.is_apart(&partition, step, &plan.tests);
-        if !is_apart
-            && matches!(step.effect, Effect::Updates(_))
-            && absent_list(package, step).is_none()
-        {
-            updated.note(&partition, step);
-        }
-        !is_apart
-    };
-    plan.steps
-        .iter()
-        .filter(|step| !step.way.is_doomed)
-        .filter(is_kept)
-        .collect()
-}
-
-/// The transfer list of a block update, if the package lacks it.
-fn absent_list<'a>(package: &Package, step: &'a Step<'_>) -> Option<&'a [u8]> {
-    let Effect::Updates(update) = &step.effect else {
-        return None;
-    };
-    update
-        .list
-        .entry()
-        .filter(|name| package.entry(name).is_err())
-}
-
-fn takes_patch_from_file(effect: &Effect) -> bool {
-    matches!(effect, Effect::Patches(patch) if patch.patches.iter().any(|(_, patch)| patch.text().is_some()))
-}
-
-/// The package, with each block update's data as the updater would need it.
-fn with_raw_data(
-    package: Package,
-    steps: &[&Step<'_>],
-    unwrapper: &Unwrapper,
-    notes: &mut Notes,
-) -> Result<Package> {
-    let mut files = Vec::new();
-    for step in steps {
-        match &step.effect {
-            Effect::EditsSuper {
-                ops: Foreseen::Entry(name),
-                ..
-            } => unwrap::refuse(&package, name, input::not_text)?,
-            Effect::Updates(update) => files.extend(raw_data(&package, update, unwrapper, notes)?),
-            _ => {}
-        }
-    }
-    Ok(Package::assembled(Some(package), files)?)
-}
-
-fn raw_data(
-    package: &Package,
-    update: &BlockUpdate,
-    unwrapper: &Unwrapper,
-    notes: &mut Notes,
-) -> Result<Vec<LooseFile>> {
-    let (Some(list), Some(new_data), Some(patches)) = (
-        update.list.entry(),
-        update.new_data.text(),
-        update.patches.text(),
-    ) else {
-        return Ok(Vec::new());
-    };
-    unwrap::refuse(package, list, input::not_text)?;
-    unwrap::refuse(package, patches, input::encryption)?;
-    let (Some(list), mut files) = (transfer_list(package, update), Vec::new()) else {
-        return Ok(Vec::new());
-    };
-    // People delete the empty file, or never had it.
-    if package.entry(patches).is_err() && list.transfers.iter().all(|it| it.patch.is_none()) {
-        files.push(LooseFile::empty(normal_name(patches)));
-    }
-    if let Some(unwrapped) = unwrapper.new_data(package, new_data, list.new_bytes())? {
-        images::note_wrappings(notes, new_data, &unwrapped);
-        files.push(input::loose_file(
-            normal_name(new_data),
-            unwrapped.path,
-            &ProgressBar::hidden(),
-        )?);
-    }
-    Ok(files)
 }
 
 /// Opens every source that the update needs, or names all that are missing.

@@ -39,6 +39,9 @@ pub struct Unwrapped {
     pub is_sparse: bool,
 }
 
+/// A sparse file: its number, its entry's name, and where it is in the scratch folder.
+pub type Layer = (u32, String, PathBuf);
+
 /// The entries under `prefix` that have only a number after it, in order.
 fn numbered<'p>(package: &'p Package, prefix: &[u8]) -> Vec<(u64, &'p Entry)> {
     let number = |entry: &'p Entry| Some((decimal(&entry.name[prefix.len()..])?, entry));
@@ -168,8 +171,8 @@ impl<'a> Unwrapper<'a> {
         self.write(package, name, &[entry], layers, u64::MAX)
     }
 
-    /// Lays numbered sparse files over each other, and deletes them. Each comes with its entry's name.
-    pub fn expanded(&self, chunks: Vec<(u32, String, PathBuf)>) -> Result<PathBuf> {
+    /// Lays numbered sparse files over each other, and deletes them.
+    pub fn expanded(&self, chunks: Vec<Layer>) -> Result<PathBuf> {
         let system: &dyn System = &Linux;
         let mut files = Vec::new();
         for (number, name, path) in chunks {
