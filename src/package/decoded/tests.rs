@@ -177,7 +177,7 @@ fn a_piece_that_depends_on_the_stream_gives_what_the_stream_means() {
     let outer = plain(&[b"x", &cut[..]].concat());
     let swallows_trailer = bits(&[&[(0b0_1101, 5), (1, 2), (0, 8)]]);
     let overflows = plain(&[b'w'; 1 << 16]).repeat(4);
-    let cases: [(&str, Vec<Vec<u8>>, Vec<u8>); 8] = [
+    let cases: [(&str, Vec<Vec<u8>>, _); 8] = [
         (
             "a copy from the piece before, which alone is a word",
             vec![piece(b"klm", &copy(Some(7)))],

@@ -121,10 +121,9 @@ impl<'a> Judge<'_, 'a, '_> {
             return Ok(self.view(name).map(|view| (view, name.to_vec())));
         };
         let path = as_path(name);
-        // What a failed `map_partition` gives is no path.
-        if !name.is_empty()
-            && !(self.outlook.knows_node(path) && images::is_device_path(system, path))
-        {
+        let is_known = self.outlook.knows_node(path) && images::is_device_path(system, path);
+        // The empty path is what a failed `map_partition` gives.
+        if !is_known && !name.is_empty() {
             return Ok(None);
         }
         let name = self.session.logical_name(path).unwrap_or(name);
