@@ -8,6 +8,7 @@ mod old_packages;
 #[cfg(feature = "host")]
 mod packages;
 mod process;
+mod reruns;
 mod sparse_recoveries;
 #[path = "../support/mod.rs"]
 mod support;

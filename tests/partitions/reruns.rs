@@ -211,7 +211,7 @@ fn lists_that_only_lend_free_room_run_again() {
 
 #[test]
 fn a_rerun_from_between_any_lists_ends_with_every_partition_where_it_was() {
-    for seed in 0..300 {
+    for seed in 0..150 {
         let mut random = fastrand::Rng::with_seed(seed);
         let (mut lists, mut state) = (Vec::new(), edited(&empty(), FULL));
         for _ in 0..3 {

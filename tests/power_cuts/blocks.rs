@@ -140,7 +140,7 @@ fn every_sync_is_needed() {
         unsynced.iter().any(|change| matches!(change, Change::Write(offset, _) if filled.contains(&(offset / 4096))))
     }
     type Picks = fn(&Event<'_>, &[usize]) -> bool;
-    let syncs: [(&str, Picks); 7] = [
+    let syncs: [(&str, Picks); 6] = [
         ("the partition's sync before a survey", |event, _| {
             is_partition(event) && !event.has_changed
         }),
@@ -155,9 +155,6 @@ fn every_sync_is_needed() {
         }),
         ("the directory's sync after a save", |event, _| {
             event.path == Path::new("/cache/recovery") && is_saving(event)
-        }),
-        ("the directory's sync at the start", |event, _| {
-            event.path == Path::new("/cache/recovery") && !is_saving(event)
         }),
         ("the sync of /cache", |event, _| {
             event.path == Path::new("/cache")

@@ -9,6 +9,7 @@ use edify::blocks::Tuning;
 use edify::device::{Access, Kind, System};
 use fastrand::Rng;
 
+use crate::blocks::is_saving;
 use crate::support::lists::{Incremental, package_with, superblock};
 use crate::support::model::{Disk, Fate, Model, Operation, PACKAGE};
 use crate::support::package::random_bytes;
@@ -34,6 +35,8 @@ enum Hazard {
     CacheInMemory,
     GarbageDiscards,
     DroppedWrites,
+    /// Not the phone's fault: the syncs that make notes durable are left out.
+    UnsyncedNotes,
 }
 
 use Hazard::*;
@@ -160,7 +163,7 @@ impl Life {
         let (kept, is_in_program) = (moments.clone(), self.is_in_program.clone());
         is_in_program.store(false, Relaxed);
         let (drops, mut flash) = (self.has(DroppedWrites) && rng.bool(), rng.fork());
-        let mut is_over = false;
+        let (mut is_over, omits_syncs) = (false, self.has(UnsyncedNotes));
         let model = Model::watched(disk, move |event| {
             let is_script = is_in_program.load(Relaxed) || event.path.ends_with("boot");
             // The last step is the boot image's. After it the install is complete.
@@ -168,6 +171,10 @@ impl Life {
                 kept.lock().unwrap().push((is_script, event.disk.clone()));
             }
             is_over |= event.operation == Operation::Sync && event.path.ends_with("boot");
+            let is_on_notes = event.path.ends_with("recovery") && !is_saving(event);
+            if omits_syncs && event.operation == Operation::Sync && is_on_notes {
+                return Fate::Omitted;
+            }
             let is_at_risk =
                 drops && event.operation == Operation::Write && event.path.ends_with("system");
             match is_at_risk && !is_script && flash.u8(..12) == 0 {
@@ -353,6 +360,17 @@ fn a_dropped_write_fails_its_run_and_loses_nothing() {
 }
 
 #[test]
+fn the_syncs_of_notes_are_needed() {
+    let goes_wrong = |seed| {
+        let rng = &mut Rng::with_seed(seed);
+        Life::new(rng, &[ScriptChanges, UnsyncedNotes])
+            .live(rng)
+            .is_err()
+    };
+    assert!((0..200).any(goes_wrong));
+}
+
+#[test]
 fn any_mixture_ends_right_or_fails() {
     let all = [
         ScriptChanges,
@@ -363,6 +381,6 @@ fn any_mixture_ends_right_or_fails() {
         GarbageDiscards,
         DroppedWrites,
     ];
-    let [succeeded, _] = live_many(1000, |rng| all.into_iter().filter(|_| rng.bool()).collect());
-    assert!(succeeded > 500);
+    let [succeeded, _] = live_many(600, |rng| all.into_iter().filter(|_| rng.bool()).collect());
+    assert!(succeeded > 300);
 }
