@@ -3,6 +3,7 @@
 
 mod folders;
 mod images;
+mod patches;
 mod properties;
 mod signing;
 mod supers;

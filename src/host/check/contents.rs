@@ -5,10 +5,11 @@ use std::io::{self, Read};
 use std::path::Path;
 
 use super::report::{Diagnostic, Report};
-use crate::device;
+use crate::device::{self, Linux};
 use crate::host::input::{self, Input};
 use crate::host::terminal::progress_bar;
 use crate::package::{self, Entry, Method, normal_name};
+use crate::support::parallel::Resources;
 use crate::support::text::{as_path, shown, shown_path};
 
 pub struct Contents<'a> {
@@ -107,10 +108,37 @@ impl<'a> Contents<'a> {
         report: &mut Report,
         consume: impl FnOnce(&mut (dyn Read + Send)) -> io::Result<T>,
     ) -> Option<T> {
+        self.with_entry(name, report, |entry| {
+            let reader = self.input.package.reader(entry);
+            consume(&mut reader.map_err(io::Error::other)?)
+        })
+    }
+
+    /// As [`Self::with_reader`], with the stream decoded as new data is.
+    pub fn with_decoded<T>(
+        &self,
+        name: &[u8],
+        report: &mut Report,
+        consume: impl FnOnce(&mut (dyn Read + Send)) -> io::Result<T>,
+    ) -> Option<T> {
+        self.with_entry(name, report, |entry| {
+            let decoded = self
+                .input
+                .package
+                .decode(entry, Resources::detect(&Linux), consume);
+            decoded.map_err(io::Error::other)?.0
+        })
+    }
+
+    fn with_entry<T>(
+        &self,
+        name: &[u8],
+        report: &mut Report,
+        read: impl FnOnce(&Entry) -> io::Result<T>,
+    ) -> Option<T> {
         let entry = self
             .sound_entry(name)
             .filter(|_| !self.is_encrypted(name, report))?;
-        let reader = self.input.package.reader(entry).map_err(io::Error::other);
         let failed = |error| {
             let text = format!(
                 "cannot read {}: {}",
@@ -119,10 +147,7 @@ impl<'a> Contents<'a> {
             );
             report.add(Diagnostic::error("damaged-entry", text));
         };
-        reader
-            .and_then(|mut reader| consume(&mut reader))
-            .map_err(failed)
-            .ok()
+        read(entry).map_err(failed).ok()
     }
 
     /// Reports it too.

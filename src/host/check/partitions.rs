@@ -234,13 +234,13 @@ impl Checker<'_> {
                 .filter(|_| !self.contents.is_encrypted(name, self.report));
         }
         let bar = progress_bar(format!("Decoding {}", shown(name)), needed);
-        self.contents.with_reader(name, self.report, |encoded| {
-            let decoded = io::Read::take(compression::by_name(name, encoded), needed);
+        self.contents.with_decoded(name, self.report, |decoded| {
+            let decoded = io::Read::take(decoded, needed);
             io::copy(&mut bar.wrap_read(decoded), &mut io::sink())
         })
     }
 
-    fn patches(&self, name: &[u8], list: Option<&TransferList>) -> [Option<Diagnostic>; 2] {
+    fn patches(&mut self, name: &[u8], list: Option<&TransferList>) -> [Option<Diagnostic>; 2] {
         let Some((list, size)) = list.zip(self.contents.size(name)) else {
             return [None, None];
         };
@@ -258,9 +258,14 @@ impl Checker<'_> {
                 Diagnostic::warning("zip-feature", format!("stock updaters cannot read {what}"))
             }
         });
+        let too_new = self.stock.filter(|_| is_used).and_then(|version| {
+            let search =
+                |patches: &mut (dyn io::Read + Send)| stock::check_patches(patches, version);
+            self.contents.with_reader(name, self.report, search)?
+        });
         [
             shortage.map(|error| Diagnostic::error("transfer-list", error)),
-            compressed,
+            compressed.or(too_new),
         ]
     }
 

@@ -2,7 +2,10 @@
 
 use std::collections::BTreeSet;
 use std::fmt::{self, Display};
+use std::io::{self, Read};
 use std::str::FromStr;
+
+use memchr::memmem;
 
 use super::report::{Diagnostic, Place, Report};
 use super::script::{Call, Parsed};
@@ -219,6 +222,23 @@ pub fn check_list(
     {
         add(tree.line, version.needs(since(100), "compute_hash_tree"));
     }
+}
+
+/// Searches all the bytes, since an imgdiff patch has its own patches anywhere inside it.
+pub fn check_patches(patches: &mut dyn Read, version: Version) -> io::Result<Option<Diagnostic>> {
+    let Some(refusal) = version.needs(since(90), "patches in BSDF2") else {
+        return Ok(None);
+    };
+    let mut bytes = Vec::new();
+    while patches.take(1 << 20).read_to_end(&mut bytes)? > 0 {
+        let is_header = |at: usize| matches!(bytes[at + 5..], [1 | 2, 1 | 2, 1 | 2, ..]);
+        if memmem::find_iter(&bytes, b"BSDF2").any(is_header) {
+            return Ok(Some(refusal));
+        }
+        // A header may lie across two reads.
+        bytes.drain(..bytes.len().saturating_sub(7));
+    }
+    Ok(None)
 }
 
 pub fn check_new_data(name: &[u8], version: Version) -> Option<Diagnostic> {

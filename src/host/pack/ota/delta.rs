@@ -1,20 +1,23 @@
 //! Makes patches: bsdiff, or imgdiff where undoing deflate gives a smaller one.
 
+use std::collections::HashSet;
 use std::io::Write;
 use std::ops::Range;
 
 use anyhow::{Result, ensure};
 use flate2::Compression;
 use flate2::write::DeflateEncoder;
-use qbsdiff::{Bsdiff, ParallelScheme};
 
+use super::bsdiff::{self, Finder, Format, common_length};
 use super::deflate::{self, Stream};
 use crate::patch::{self, Settings};
 
 /// What a patch's line in the transfer list adds to the zip.
 const COMMAND_COST: usize = 60;
-/// Between two streams, this many bytes go in as they are.
-const MAX_RAW_CHUNK: usize = 200;
+/// What a deflate chunk adds beside its patch: its header, and one more chunk between streams.
+const CHUNK_COST: usize = 150;
+/// Between two streams, this many bytes go in as they are without a try at a patch.
+const MAX_RAW_CHUNK: usize = 90;
 
 pub struct Delta {
     /// Its command in a transfer list.
@@ -22,33 +25,32 @@ pub struct Delta {
     pub bytes: Vec<u8>,
 }
 
-/// The smallest patch, proven by applying it. None if sending `new` itself costs no more.
-pub fn make(old: &[u8], new: &[u8]) -> Result<Option<Delta>> {
+/// A patch, proven by applying it. None if sending `new` itself costs no more.
+pub fn make(old: &[u8], new: &[u8], format: Format) -> Result<Option<Delta>> {
     if old.is_empty() {
         return Ok(None);
     }
     let is_right =
         |patch: &[u8]| patch::apply(old, patch, new.len() as u64).is_ok_and(|made| made == new);
-    let plain = bsdiff(old, new)?;
-    let (command, bytes) = match imgdiff(old, new)? {
-        Some(bytes) if bytes.len() < plain.len() && is_right(&bytes) => ("imgdiff", bytes),
+    let finder = Finder::new(old);
+    let (command, bytes) = match imgdiff(&finder, new, format)? {
+        Some(bytes) if is_right(&bytes) => ("imgdiff", bytes),
         _ => {
-            ensure!(is_right(&plain), "the bsdiff library made a wrong patch");
-            ("bsdiff", plain)
+            let bytes = bsdiff::whole(&finder, new, format)?;
+            ensure!(is_right(&bytes), "a patch came out wrong");
+            ("bsdiff", bytes)
         }
     };
-    let mut estimate = DeflateEncoder::new(Vec::new(), Compression::default());
-    estimate.write_all(new)?;
-    let is_worthwhile = bytes.len() + COMMAND_COST < estimate.finish()?.len();
+    let cost = bytes.len() + COMMAND_COST;
+    // The estimate takes longer than the patch, and little data compresses this well.
+    let is_worthwhile = cost < new.len() / 16 || cost < deflated_size(new)?;
     Ok(is_worthwhile.then_some(Delta { command, bytes }))
 }
 
-fn bsdiff(old: &[u8], new: &[u8]) -> Result<Vec<u8>> {
-    let mut patch = Vec::new();
-    // Its own threads would make the result depend on the number of cores.
-    let differ = Bsdiff::new(old, new).parallel_scheme(ParallelScheme::Never);
-    differ.compare(&mut patch)?;
-    Ok(patch)
+fn deflated_size(data: &[u8]) -> Result<usize> {
+    let mut encoder = DeflateEncoder::new(Vec::new(), Compression::new(3));
+    encoder.write_all(data)?;
+    Ok(encoder.finish()?.len())
 }
 
 enum Chunk<'a> {
@@ -61,38 +63,49 @@ enum Chunk<'a> {
     },
 }
 
-/// None if no compressed file has changed.
-fn imgdiff(old: &[u8], new: &[u8]) -> Result<Option<Vec<u8>>> {
+/// None if no compressed file is better patched inside.
+fn imgdiff(finder: &Finder, new: &[u8], format: Format) -> Result<Option<Vec<u8>>> {
     let new_streams = deflate::streams(new);
     if new_streams.is_empty() {
         return Ok(None);
     }
-    let old_streams = deflate::streams(old);
-    let (mut chunks, mut old_end, mut new_end) = (Vec::new(), 0, 0);
+    let (old, old_streams) = (finder.old, deflate::streams(finder.old));
+    let unchanged: HashSet<_> = old_streams
+        .iter()
+        .map(|it| &old[it.compressed.clone()])
+        .collect();
+    let (mut chunks, mut end) = (Vec::new(), 0);
     for stream in &new_streams {
+        let Some(earlier) = earlier_version(stream, &old_streams) else {
+            continue;
+        };
         let compressed = &new[stream.compressed.clone()];
-        if let Some(earlier) = earlier_version(stream, &old_streams)
-            && old[earlier.compressed.clone()] != *compressed
+        // After its first difference, deflated data is mostly all different.
+        let changed =
+            compressed.len() - common_length(compressed, &old[earlier.compressed.clone()]);
+        if changed > CHUNK_COST
+            && !unchanged.contains(compressed)
             && let Some(settings) = deflate::settings(&stream.inflated, compressed)
+            && let patch = bsdiff::whole(&Finder::new(&earlier.inflated), &stream.inflated, format)?
+            && patch.len() + CHUNK_COST < changed
         {
-            let gap = &new[new_end..stream.compressed.start];
             chunks.push(between_streams(
-                old,
-                old_end..earlier.compressed.start,
-                gap,
+                finder,
+                &new[end..stream.compressed.start],
+                format,
             )?);
             chunks.push(Chunk::Patched {
                 source: earlier.compressed.clone(),
-                patch: bsdiff(&earlier.inflated, &stream.inflated)?,
+                patch,
                 deflate: Some(([earlier, stream].map(|side| side.inflated.len()), settings)),
             });
-            (old_end, new_end) = (earlier.compressed.end, stream.compressed.end);
+            end = stream.compressed.end;
         }
     }
     if chunks.is_empty() {
         return Ok(None);
     }
-    chunks.push(between_streams(old, old_end..old.len(), &new[new_end..])?);
+    chunks.push(between_streams(finder, &new[end..], format)?);
     Ok(Some(assemble(&chunks)))
 }
 
@@ -108,26 +121,28 @@ fn earlier_version<'a>(stream: &Stream, old: &'a [Stream]) -> Option<&'a Stream<
     })
 }
 
-/// `counterpart` lies between the earlier versions of the streams on either side of `gap`.
-fn between_streams<'a>(old: &[u8], counterpart: Range<usize>, gap: &'a [u8]) -> Result<Chunk<'a>> {
+fn between_streams<'a>(finder: &Finder, gap: &'a [u8], format: Format) -> Result<Chunk<'a>> {
+    let raw = Chunk::Raw(gap);
     if gap.len() <= MAX_RAW_CHUNK {
-        return Ok(Chunk::Raw(gap));
+        return Ok(raw);
     }
-    // Sorting all of `old` is affordable for a large gap only, since there may be thousands.
-    let source = if gap.len() >= old.len() / 32 {
-        0..old.len()
-    } else {
-        let end = counterpart.end;
-        end.saturating_sub(4 * gap.len())..end
-    };
-    Ok(Chunk::Patched {
-        patch: bsdiff(&old[source.clone()], gap)?,
+    let (source, patch) = bsdiff::partial(finder, gap, format)?;
+    let patched = Chunk::Patched {
         source,
+        patch,
         deflate: None,
-    })
+    };
+    Ok(std::cmp::min_by_key(raw, patched, Chunk::size))
 }
 
 impl Chunk<'_> {
+    fn size(&self) -> usize {
+        match self {
+            Self::Raw(_) => self.header(0).len(),
+            Self::Patched { patch, .. } => self.header(0).len() + patch.len(),
+        }
+    }
+
     fn header(&self, patch_offset: usize) -> Vec<u8> {
         let (kind, fields, tail): (u32, _, _) = match self {
             Self::Raw(bytes) => (

@@ -54,24 +54,49 @@ pub fn of_block(block: &[u8], spacing: u64) -> Vec<u32> {
     found
 }
 
+/// Features are spread evenly, and buckets keep their order.
+fn bucket(feature: u32, buckets: usize) -> usize {
+    ((u64::from(feature) * buckets as u64) >> 32) as usize
+}
+
 pub struct Index {
     /// Each feature with a block that has it, sorted.
     owners: Vec<(u32, u32)>,
+    /// Where each bucket starts in `owners`. Bisecting them all would miss the cache at every step.
+    starts: Vec<u32>,
     pub spacing: u64,
 }
 
 impl Index {
     pub fn new(mut owners: Vec<(u32, u32)>, spacing: u64) -> Self {
         owners.sort_unstable();
-        Self { owners, spacing }
+        let buckets = owners.len() / 8 + 1;
+        let mut starts = vec![0; buckets + 1];
+        for &(feature, _) in &owners {
+            starts[bucket(feature, buckets) + 1] += 1;
+        }
+        for index in 1..starts.len() {
+            starts[index] += starts[index - 1];
+        }
+        Self {
+            owners,
+            starts,
+            spacing,
+        }
+    }
+
+    fn owners_of(&self, feature: u32) -> &[(u32, u32)] {
+        let bucket = bucket(feature, self.starts.len() - 1);
+        let near = &self.owners[self.starts[bucket] as usize..self.starts[bucket + 1] as usize];
+        let rest = &near[near.partition_point(|owner| owner.0 < feature)..];
+        &rest[..rest.partition_point(|owner| owner.0 == feature)]
     }
 
     /// The few old blocks that share the most features with this one, best first, and how many.
     pub fn resembling(&self, block: &[u8]) -> Vec<(u64, u32)> {
         let mut votes = BTreeMap::<u64, u32>::new();
         for feature in of_block(block, self.spacing) {
-            let rest = &self.owners[self.owners.partition_point(|owner| owner.0 < feature)..];
-            let owners = &rest[..rest.partition_point(|owner| owner.0 == feature)];
+            let owners = self.owners_of(feature);
             if owners.len() <= MAX_OWNERS {
                 for &(_, owner) in owners {
                     *votes.entry(owner.into()).or_default() += 1;

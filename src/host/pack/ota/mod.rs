@@ -1,8 +1,10 @@
 //! Full and incremental OTAs from partition images.
 //!
 //! An incremental goes through [`survey`] (what became of each block), [`draft`] (commands),
-//! [`delta`] (their patches), [`order`] (their order and stashes) and [`writer`] (the entries).
+//! [`delta`] (their patches), [`order`] (their order and stashes), and [`writer`] and [`new_data`]
+//! (the entries).
 
+mod bsdiff;
 mod deflate;
 mod delta;
 mod draft;
@@ -30,6 +32,7 @@ use crate::host::terminal::remark;
 use crate::package::SCRIPT_ENTRY;
 use crate::support::parallel::Resources;
 use crate::support::text::{shown, shown_path};
+pub use bsdiff::Format as PatchFormat;
 use ops::{Change, Changes};
 use release::Release;
 use script::Home;
@@ -74,6 +77,7 @@ pub fn generate(
     folder: &Path,
     options: &Options,
     devices: &[String],
+    format: PatchFormat,
     destination: &Destination,
 ) -> Result<Entries> {
     let new = Release::read(folder, options.layout.as_deref())?;
@@ -104,6 +108,7 @@ pub fn generate(
     let mut builder = update::Builder {
         destination,
         cache_bytes,
+        format,
         entries,
     };
     let mut steps = Vec::new();

@@ -6,6 +6,7 @@ use std::ops::Range;
 
 use anyhow::{Context, Result, ensure};
 
+use super::bsdiff::Format;
 use super::draft::{Draft, Patch, Transfer};
 use super::script::{Blocks, Contents, Home, Incremental, Method, Step};
 use super::survey::{self, Fate, Source};
@@ -29,6 +30,7 @@ pub struct Builder<'a> {
     pub destination: &'a Destination,
     /// What one partition's update may keep in the cache.
     pub cache_bytes: u64,
+    pub format: Format,
     pub entries: Entries,
 }
 
@@ -77,7 +79,8 @@ impl Builder<'_> {
         let source = source.filter(|source| source.size() <= limit && !source.is_sparse());
         if let Some(source) = source.filter(|_| can_patch) {
             let (old, new) = (read_whole(source)?, read_whole(&target)?);
-            if let Some(delta) = delta::make(&old, &new)? {
+            // Stock's patch_partition goes by the magic, and knows no BSDF2.
+            if let Some(delta) = delta::make(&old, &new, Format::Bsdiff40)? {
                 self.insert(name, ".img.p", Entry::bytes(delta.bytes));
                 let [source, target] = [old, new].map(|data| Contents {
                     size: data.len() as u64,
@@ -138,6 +141,7 @@ impl Builder<'_> {
             target,
             fates: &fates,
             limit,
+            format: self.format,
         };
         differ.patch_all(&draft.changed, &unordered, &mut transfers, &mut plan.new)?;
         let schedule = order::schedule(&transfers, cache_blocks);
@@ -176,6 +180,7 @@ struct Differ<'a> {
     target: &'a Image,
     fates: &'a [Fate],
     limit: u64,
+    format: Format,
 }
 
 impl Differ<'_> {
@@ -184,7 +189,11 @@ impl Differ<'_> {
         let data = read_blocks(self.target, &target)?;
         let limit = (2 * target.blocks() + 16).min(2 * self.limit);
         let source = similar::origins(self.source, self.fates, first, &data, limit);
-        let delta = delta::make(&read_blocks(self.source.image, &source)?, &data)?;
+        let delta = delta::make(
+            &read_blocks(self.source.image, &source)?,
+            &data,
+            self.format,
+        )?;
         Ok((target, source, delta))
     }
 
