@@ -200,6 +200,8 @@ pub(crate) struct ImagePatch {
     pub hash: Foreseen,
     /// Each source's hash, and its patch: a blob, or a file's path.
     pub patches: Vec<(Foreseen, Foreseen)>,
+    /// Whether an absent patch aborts the script even if it is not the one to use.
+    pub needs_every_patch: bool,
 }
 
 #[derive(Clone, Debug)]
@@ -232,7 +234,8 @@ pub(crate) enum Effect {
         ranges: Option<Foreseen>,
     },
     Verifies(BlockUpdate),
-    /// Asks the phone something else, such as its stage or what is mounted.
+    ReadsStage,
+    /// Asks the phone something else, such as what is mounted.
     Asks,
     NeedsCache(Foreseen),
     /// Exempts files from later patches.

@@ -8,6 +8,7 @@ use super::numbers::{integer, leading_integer};
 use super::table::Table;
 use super::{Builtin, Form, OnFailure};
 use crate::device::Access;
+use crate::device::read_back::{Cached, write_checked};
 use crate::images::format::{Filesystem, Order, check_wipe, unsupported};
 use crate::images::{flash, locate, mount_of};
 use crate::recovery::Cause;
@@ -157,6 +158,7 @@ fn tune2fs(call: &mut Call<'_, '_>) -> Outcome {
 }
 
 fn wipe_block_device(call: &mut Call<'_, '_>) -> Outcome {
+    const STEP: u64 = 1 << 20;
     let name = call.text(0)?;
     let length = call.text(1)?;
     let not_a_length = || {
@@ -169,14 +171,21 @@ fn wipe_block_device(call: &mut Call<'_, '_>) -> Outcome {
     let device = call.session.system.open(as_path(&name), Access::Update)?;
     check_wipe(&name, length, device.size()?)?;
     let is_discarded = length > 0 && device.discard(0..length)?;
-    device.zero(
-        0..if is_discarded {
-            length.min(1 << 20)
-        } else {
-            length
-        },
-    )?;
-    device.sync()?;
+    let end = if is_discarded {
+        length.min(STEP)
+    } else {
+        length
+    };
+    let (resources, zeros) = (
+        call.session.options.resources,
+        vec![0; end.min(STEP) as usize],
+    );
+    write_checked(&device, resources, end, Cached::Release, |mut output| {
+        for at in (0..end).step_by(STEP as usize) {
+            output.write_at(&zeros[..(end - at).min(STEP) as usize], at)?;
+        }
+        output.sync()
+    })?;
     Ok(Value::truth(true))
 }
 

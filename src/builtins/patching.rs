@@ -119,6 +119,7 @@ fn patch_partition_effect(arguments: Arguments<'_>) -> Effect {
         size,
         hash,
         patches: vec![(source_hash, arguments.at(2))],
+        needs_every_patch: true,
     })
 }
 
@@ -141,6 +142,7 @@ fn apply_patch_effect(arguments: Arguments<'_>) -> Effect {
         size: arguments.at(3),
         hash: arguments.at(2),
         patches,
+        needs_every_patch: false,
     })
 }
 

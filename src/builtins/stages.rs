@@ -32,7 +32,7 @@ pub const FAMILY: Table = Table {
                 ))
             },
         }
-        .does(|_| Effect::Asks),
+        .does(|_| Effect::ReadsStage),
         Builtin {
             name: "set_stage",
             forms: &[Form::since(50, "misc_device, stage")],

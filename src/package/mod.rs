@@ -198,6 +198,11 @@ impl Package {
         })
     }
 
+    /// How often reading an entry has shown it to be damaged.
+    pub(crate) fn damage_count(&self) -> usize {
+        self.source.damage_count.load(Relaxed)
+    }
+
     /// Whether this many bytes of the zip may be read once more, just to check them.
     pub fn can_afford_second_pass(&self, bytes: u64) -> bool {
         !self.is_sideloaded || bytes <= SIDELOAD_CHECK_LIMIT

@@ -32,7 +32,8 @@ struct Inflater {
     unread: Range<usize>,
 }
 
-fn damaged(entry: &Entry, problem: impl Into<String>) -> Error {
+fn damaged(source: &Source, entry: &Entry, problem: impl Into<String>) -> Error {
+    source.damage_count.fetch_add(1, Relaxed);
     Error::Damaged {
         name: shown(&entry.name),
         problem: problem.into(),
@@ -44,12 +45,12 @@ pub(super) fn data_start(source: &Source, entry: &Entry) -> Result<u64> {
     let mut header = [0; 30];
     let count = source.read_up_to(&mut header, entry.offset)?;
     if count < header.len() || !header.starts_with(b"PK\x03\x04") {
-        return Err(damaged(entry, "its header is missing"));
+        return Err(damaged(source, entry, "its header is missing"));
     }
     let length = |at: usize| u64::from(u16::from_le_bytes([header[at], header[at + 1]]));
     let start = entry.offset + header.len() as u64 + length(26) + length(28);
     if start.saturating_add(entry.compressed_size) > source.size {
-        return Err(damaged(entry, "it runs past the end of the zip"));
+        return Err(damaged(source, entry, "it runs past the end of the zip"));
     }
     Ok(start)
 }
@@ -66,7 +67,7 @@ impl<'a> EntryReader<'a> {
                 });
             }
             Method::Stored if entry.size != entry.compressed_size => {
-                return Err(damaged(entry, "its two sizes disagree"));
+                return Err(damaged(source, entry, "its two sizes disagree"));
             }
             Method::Stored => None,
             Method::Deflated => Some(Inflater {
@@ -101,6 +102,7 @@ impl<'a> EntryReader<'a> {
             let (expected, found) = (self.entry.crc, self.crc.clone().finalize());
             if found != expected {
                 return Err(damaged(
+                    self.source,
                     self.entry,
                     format!("its CRC is {found:08x}, not {expected:08x}"),
                 ));
@@ -127,13 +129,17 @@ impl<'a> EntryReader<'a> {
             }
             let before = (state.total_in(), state.total_out());
             let status = state.decompress(&input[unread.clone()], output, FlushDecompress::None);
-            let status =
-                status.map_err(|_| damaged(self.entry, "its compressed data is invalid"))?;
+            let status = status
+                .map_err(|_| damaged(self.source, self.entry, "its compressed data is invalid"))?;
             unread.start += (state.total_in() - before.0) as usize;
             output = &mut output[(state.total_out() - before.1) as usize..];
             let is_stuck = before == (state.total_in(), state.total_out());
             if !output.is_empty() && (is_stuck || status == Status::StreamEnd) {
-                return Err(damaged(self.entry, "it is shorter than the zip states"));
+                return Err(damaged(
+                    self.source,
+                    self.entry,
+                    "it is shorter than the zip states",
+                ));
             }
         }
         Ok(())
@@ -176,7 +182,11 @@ impl<'a> PositionedReader<'a> {
     pub fn read_at(&mut self, buffer: &mut [u8], offset: u64) -> Result<()> {
         let reader = &mut self.0;
         if offset.saturating_add(buffer.len() as u64) > reader.entry.size {
-            return Err(damaged(reader.entry, "it is shorter than the update needs"));
+            return Err(damaged(
+                reader.source,
+                reader.entry,
+                "it is shorter than the update needs",
+            ));
         }
         if reader.inflater.is_none() {
             reader.source.read_up_to(buffer, reader.start + offset)?;

@@ -1,6 +1,7 @@
 //! The package's bytes, wherever they lie.
 
 use std::path::Path;
+use std::sync::atomic::AtomicUsize;
 
 use super::block_map::{BlockMap, Extent};
 use super::{Error, Result};
@@ -11,6 +12,8 @@ pub struct Source {
     file: File,
     extents: Vec<Extent>,
     pub size: u64,
+    /// How often an entry has turned out damaged.
+    pub damage_count: AtomicUsize,
 }
 
 impl Source {
@@ -26,6 +29,7 @@ impl Source {
             length: size,
         };
         Ok(Self {
+            damage_count: AtomicUsize::new(0),
             file,
             extents: vec![whole],
             size,
@@ -51,6 +55,7 @@ impl Source {
             )));
         }
         Ok(Self {
+            damage_count: AtomicUsize::new(0),
             file,
             extents: map.extents,
             size: map.size,

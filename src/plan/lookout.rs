@@ -7,10 +7,10 @@ use std::cell::{Cell, RefCell};
 use std::collections::BTreeSet;
 
 use super::judge::{Reach, Trial};
-use super::{Answer, MAX_OP_LISTS, Planner, Step, Test};
+use super::{Answer, MAX_OP_LISTS, Planner, Step, Test, Use};
 use crate::builtins::effects::{Arguments, Effect, Effects, Foreseen};
 use crate::script::{Expr, Kind, Span};
-use crate::session::{Call, Dispatch, OnFailure, Outcome, Value};
+use crate::session::{Call, Dispatch, Failure, Halt, OnFailure, Outcome, Refusal, Stop, Value};
 
 /// Stands between the session and the functions.
 pub(crate) struct Lookout<'s> {
@@ -50,6 +50,46 @@ impl<'s> Lookout<'s> {
             call.expressions().iter().map(literally),
         )))
     }
+
+    /// Only the package can be judged before a program, so the phone gets a trial of its own.
+    fn judge_before(&self, call: &mut Call<'_, '_>, effect: &Effect) -> Option<Halt> {
+        let (before, reach) = (self.reach.get(), Reach::of(effect, call.session.system));
+        if reach <= before {
+            return None;
+        }
+        self.reach.set(reach);
+        let trial = Trial {
+            planner: self.planner,
+            start: call.span().start,
+            checked_images: &self.checked_images.borrow(),
+            is_last: reach == Reach::Storage,
+        };
+        let refusal = trial.hold(call.session)?;
+        Some(call.session.refuse(refusal, before == Reach::Program))
+    }
+
+    /// Ends a script that would go on after it failed to write a damaged entry that no trial had checked.
+    fn stop_for_damage(&self, call: &mut Call<'_, '_>, failure: &Failure) -> Option<Halt> {
+        let (place, mut goes_on) = (call.span(), false);
+        self.planner
+            .walk_from(place.start, &mut |step: &Step<'_>, _: &[Test]| {
+                if step.call.span != place {
+                    return Answer::Open;
+                }
+                let writes = step.effect.changed_paths().next().is_some()
+                    || matches!(step.effect, Effect::Flashes { .. } | Effect::Updates(_));
+                goes_on = writes && step.result != Use::Must(true);
+                Answer::Stop
+            });
+        goes_on.then(|| match self.reach.get() {
+            Reach::Storage => call.halt(&failure.message, failure.cause),
+            reach => {
+                let refusal =
+                    Refusal::of_call(self.planner.source, place, &failure.message, failure.cause);
+                call.session.refuse(refusal, reach == Reach::Program)
+            }
+        })
+    }
 }
 
 impl Dispatch for Lookout<'_> {
@@ -73,31 +113,30 @@ impl Dispatch for Lookout<'_> {
     }
 
     fn run(&self, call: &mut Call<'_, '_>) -> (Outcome, OnFailure) {
-        let before = self.reach.get();
-        if before == Reach::Storage {
-            return self.planner.functions.run(call);
-        }
-        let effect = self.effect_of(call);
-        // Only the package can be judged before a program, so the phone gets a turn of its own.
-        let reach = Reach::of(&effect, call.session.system);
-        if reach > before {
-            self.reach.set(reach);
-            let trial = Trial {
-                planner: self.planner,
-                start: call.span().start,
-                checked_images: &self.checked_images.borrow(),
-                is_last: reach == Reach::Storage,
-            };
-            if let Some(refusal) = trial.hold(call.session) {
-                let halt = call.session.refuse(refusal, before == Reach::Program);
-                return (Err(halt.into()), OnFailure::Abort(None));
-            }
-        }
-        let (outcome, on_failure) = self.planner.functions.run(call);
-        if let Effect::ChecksImage(Foreseen::Text(name)) = effect
-            && outcome.as_ref().is_ok_and(|value| *value != Value::empty())
+        let halt = |halt: Halt| (Err(halt.into()), OnFailure::Abort(None));
+        let effect = (self.reach.get() < Reach::Storage).then(|| self.effect_of(call));
+        if let Some(refused) = effect
+            .as_ref()
+            .and_then(|effect| self.judge_before(call, effect))
         {
-            self.checked_images.borrow_mut().insert(name.to_vec());
+            return halt(refused);
+        }
+        let damage_count = call.session.package.damage_count();
+        let (outcome, on_failure) = self.planner.functions.run(call);
+        match (&outcome, effect) {
+            (Err(Stop::Failed(failure)), _)
+                if call.session.package.damage_count() > damage_count =>
+            {
+                if let Some(stopped) = self.stop_for_damage(call, failure) {
+                    return halt(stopped);
+                }
+            }
+            (Ok(value), Some(Effect::ChecksImage(Foreseen::Text(name))))
+                if *value != Value::empty() =>
+            {
+                self.checked_images.borrow_mut().insert(name.to_vec());
+            }
+            _ => {}
         }
         (outcome, on_failure)
     }

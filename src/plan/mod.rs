@@ -11,7 +11,7 @@ mod walk;
 pub(crate) use lookout::Lookout;
 
 use crate::builtins::Functions;
-use crate::builtins::effects::{Effect, Foreseen};
+use crate::builtins::effects::{Effect, Effects, Foreseen};
 use crate::script::{Expr, Source, Span};
 
 /// The most op lists that are followed. Real scripts have one, or two.
@@ -120,6 +120,11 @@ impl<'s> Planner<'s> {
     #[cfg(feature = "host")]
     pub fn value(self, facts: &mut dyn Facts<'s>) -> Option<Foreseen> {
         walk::Walk::new(self, 0, facts).value()
+    }
+
+    fn reboots(self, step: &Step<'_>) -> bool {
+        let entry = self.functions.entry(&self.source.word(step.call.span));
+        entry.is_some_and(|entry| matches!(entry.effects, Effects::Reboots(_)))
     }
 
     /// Goes on from the call at this byte, which a run has reached. Keeps no steps.

@@ -1,6 +1,9 @@
 //! Ending an install that is foreseen to fail, before it changes anything.
 
 use super::{Abort, Halt, Session};
+use crate::recovery::Cause;
+use crate::script::{Source, Span};
+use crate::support::text::shown;
 
 pub(crate) struct Refusal {
     /// What would go wrong, and what the script would say about it.
@@ -8,6 +11,22 @@ pub(crate) struct Refusal {
     /// The properties that the script would have tested, and their values.
     pub properties: Vec<(Vec<u8>, Vec<u8>)>,
     pub abort: Abort,
+}
+
+impl Refusal {
+    /// As if the call at `span` had aborted the script.
+    pub fn of_call(source: &Source, span: Span, message: &str, cause: Option<Cause>) -> Self {
+        Self {
+            lines: Vec::new(),
+            properties: Vec::new(),
+            abort: Abort {
+                message: format!("{}: {message}", shown(source.word(span))).into(),
+                cause,
+                span,
+                shows_comparisons: false,
+            },
+        }
+    }
 }
 
 impl Session<'_> {

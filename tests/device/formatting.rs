@@ -108,6 +108,7 @@ fn a_wrong_result_is_a_failure_where_nothing_can_stand_in() {
             seen.status == 7 && seen.screen().contains(problem),
             "{seen:?}"
         );
+        assert!(number_at(&phone.partition("system"), 1024 + 4) <= 2048);
     }
 }
 

@@ -246,3 +246,22 @@ fn files_under_a_failed_mount_get_one_warning() {
          Warning: /system is not mounted, because its mount failed.\nFiles written under it will not reach the partition.",
     );
 }
+
+#[test]
+fn a_wipe_that_the_flash_drops_is_a_failure() {
+    use crate::support::model::{Fate, Model, Operation, PACKAGE};
+    let zip = Zip::script("assert(wipe_block_device(\"/dev/block/by-name/misc\", 100))").bytes();
+    let disk = Disk::default()
+        .with_partition("misc", [1; 4096])
+        .with_file(PACKAGE, zip);
+    let model = Model::watched(disk, |event| match event.operation {
+        Operation::Write => Fate::Dropped,
+        Operation::Discard => Fate::Omitted,
+        _ => Fate::Happens,
+    });
+    let seen = model.install(&Model::options());
+    assert!(
+        seen.status == 7 && seen.screen().contains("does not read back"),
+        "{seen:?}"
+    );
+}

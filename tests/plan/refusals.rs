@@ -121,6 +121,11 @@ fn each_kind_of_fault_is_foreseen() {
             "has room for 8192",
         ),
         (
+            "symlink(toolbox, /system/ls); assert(package_extract_file(three, /tmp/a), write_raw_image(/tmp/a, boot))".into(),
+            "has room for 8192",
+        ),
+        (format!("program(/tmp/a, b); {}", patch("cd", "ab", "absent")), "no entry absent"),
+        (
             "assert(write_raw_image(/tmp/never, boot))".into(),
             "cannot open /tmp/never",
         ),
@@ -320,4 +325,69 @@ fn sources_are_read_no_more_often_with_the_plan() {
         reads.load(Relaxed)
     });
     assert!(reads[0] == reads[1] && reads[0] > 0, "{reads:?}");
+}
+
+#[test]
+fn damage_that_was_not_foreseen_stops_the_install_when_it_is_met() {
+    let (unpack, write) = (
+        "package_extract_file(frail, /tmp/a);",
+        "package_extract_file(sound, /system/a);",
+    );
+    for (script, has_written) in [
+        (format!("{unpack}{write}"), false),
+        (
+            format!("{write} is_mounted(/a) || {unpack} ui_print(went_on)"),
+            true,
+        ),
+    ] {
+        let zip = Zip::script(&script)
+            .stored("sound", "a")
+            .stored("frail", "precious");
+        let (seen, model) = run(&phone(), &damaged(zip.bytes(), "precious"), true);
+        let screen = seen.screen();
+        assert!(
+            seen.status == 7 && screen.contains("frail is damaged") && !screen.contains("went_on"),
+            "{screen}"
+        );
+        assert_eq!(model.disk().contents("/system/a").is_some(), has_written);
+        assert_eq!(screen.ends_with("Nothing was changed."), !has_written);
+    }
+}
+
+#[test]
+fn the_first_stage_does_not_start_if_the_last_would_meet_damage() {
+    let stages = |last: &str| {
+        let script = format!(
+            "if get_stage(/misc) == \"2/2\" then {last} else
+            package_extract_file(sound, /system/a); set_stage(/misc, \"2/2\"); reboot_now(/misc, \"\") endif"
+        );
+        let zip = Zip::script(script)
+            .stored("sound", "a")
+            .stored("frail", "precious");
+        let phone = phone().with_file("/misc", blocks("0"));
+        let (seen, model) = run(&phone, &damaged(zip.bytes(), "precious"), true);
+        (
+            seen.screen().contains("frail is damaged"),
+            model.disk().contents("/system/a").is_some(),
+        )
+    };
+    let write = "package_extract_file(frail, /system/b)";
+    assert_eq!(stages(write), (true, false));
+    assert_eq!(stages(&format!("is_mounted(/a) && {write}")), (false, true));
+}
+
+#[test]
+fn work_before_a_request_to_install_again_may_change_the_phone() {
+    let script = |test: &str| {
+        format!(
+            "{test} || (program(/dev/block/by_name/odm, xx); abort(again));
+            assert(package_extract_file(two, /dev/block/by_name/odm))"
+        )
+    };
+    let screen = run(&phone(), &package(&script("is_mounted(/odm)")), true)
+        .0
+        .screen();
+    assert!(screen.starts_with("again"), "{screen}");
+    let (screen, _) = refusal(&package(&script("package_extract_file(two, /system/a)")));
+    assert!(screen.contains("there is no partition"), "{screen}");
 }

@@ -12,7 +12,9 @@ use std::path::{Path, PathBuf};
 pub use layout::{Damage, Footer, Parity, Verity, parse_vbmeta};
 
 use crate::android::hash_tree::BLOCK_SIZE;
+use crate::device::read_back::{Cached, write_checked};
 use crate::device::{self, Access, File, System};
+use crate::support::parallel::Resources;
 use crate::support::text::shown_path;
 use image::Image;
 use layout::{METADATA_BLOCKS, metadata_ahead_of_tree};
@@ -46,21 +48,27 @@ pub fn repair(system: &dyn System, path: &Path, blocks: &[Range<u64>]) -> Result
     for &round in &rounds {
         image.restore(round, &damaged)?;
     }
-    let mut count = 0;
-    let mut write = |block: u64, data: &[u8]| {
-        count += 1;
-        file.write_at(data, block * BLOCK)
+    let alone = Resources {
+        threads: 0,
+        memory: 0,
     };
-    for (block, data) in image.mended_structures() {
-        write(*block, data)?;
-    }
-    for &round in &rounds {
-        for (block, data) in image.restore(round, &damaged)? {
-            write(block, &data)?;
+    write_checked(&file, alone, 0, Cached::Keep, |mut output| {
+        let mut count = 0;
+        let mut write = |block: u64, data: &[u8]| {
+            count += 1;
+            output.write_at(data, block * BLOCK)
+        };
+        for (block, data) in image.mended_structures() {
+            write(*block, data)?;
         }
-    }
-    file.sync()?;
-    Ok(count)
+        for &round in &rounds {
+            for (block, data) in image.restore(round, &damaged)? {
+                write(block, &data)?;
+            }
+        }
+        output.sync()?;
+        Ok(count)
+    })
 }
 
 /// The last block says which generation of Verified Boot made the image.

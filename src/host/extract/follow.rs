@@ -189,7 +189,7 @@ impl<'f, 's> Follower<'f, 's> {
                 self.findings.has_set_stage |= !is_reboot(self.job.planner, step);
                 self.evaluate(step)
             }
-            Effect::Asks if self.asks_partition(step) => self.evaluate(step),
+            Effect::ReadsStage if self.asks_partition(step) => self.evaluate(step),
             _ => {
                 let answer = answer_from_flags(step, source, self.job.facts);
                 if matches!(answer, Answer::Open) || matches!(step.effect, Effect::Runs(_)) {

@@ -173,7 +173,7 @@ impl Reader<'_> {
             Effect::ReadsFileProperty { file, key } => {
                 Some(format!("{} in {}", value(key), value(file)))
             }
-            Effect::TestsDevice(_) | Effect::Asks | Effect::CallsOut(_) => {
+            Effect::TestsDevice(_) | Effect::ReadsStage | Effect::Asks | Effect::CallsOut(_) => {
                 Some(self.planned.quoted(step.span))
             }
             Effect::ReadsImage(name) => Some(value(name)),

@@ -147,7 +147,11 @@ impl Order<'_> {
             size,
             is_whole: size == available,
         };
+        let before = job.superblock().ok();
         let made = job.make();
+        if made.is_err() {
+            job.disable_oversized(before.as_ref())?;
+        }
         // Some programs clear the device's end, whatever size they are told.
         if read_afresh(&file, footer_start, available - footer_start)? != footer {
             log::warn!("restoring the end of {}", shown_path(self.device));
@@ -310,6 +314,19 @@ impl Job<'_> {
 
     fn superblock(&self) -> device::Result<Superblock> {
         read_afresh(self.file, superblock::OFFSET, superblock::SIZE).map(Superblock)
+    }
+
+    /// A script that ignores the failure must not get to mount what covers the footer.
+    fn disable_oversized(&self, before: Option<&Superblock>) -> device::Result<()> {
+        let now = self.superblock()?;
+        let is_oversized = now
+            .size_as(self.order.filesystem)
+            .is_some_and(|size| size > self.size);
+        if is_oversized && before != Some(&now) {
+            self.file.zero(superblock::ALL_COPIES)?;
+            self.file.sync()?;
+        }
+        Ok(())
     }
 
     /// Each new filesystem has a new UUID, so an unchanged superblock is the old one.

@@ -1,10 +1,14 @@
 //! The size that an ext or f2fs filesystem states for itself.
 
+use std::ops::Range;
+
 use super::Filesystem;
 use crate::android::fields::{le16, le32, le64};
 
 pub const OFFSET: u64 = 1024;
 pub const SIZE: u64 = 1024;
+/// Those that a mount looks at. f2fs has a second in the next block.
+pub const ALL_COPIES: Range<u64> = 0..8192;
 
 const EXT_MAGIC: u16 = 0xef53;
 const EXT_64_BIT: u32 = 0x80;

@@ -211,6 +211,9 @@ impl Judge<'_, '_, '_> {
     }
 
     pub(super) fn judge_patch(&mut self, step: &Step<'_>, patch: &ImagePatch) -> Judged {
+        for (_, blob) in patch.patches.iter().filter(|_| patch.needs_every_patch) {
+            self.blob(blob)?;
+        }
         // `apply_patch` may state an inexact size, but the one in a partition's name is hashed.
         if let Some((target, hash)) = self
             .image(&patch.target)

@@ -8,6 +8,7 @@ mod entries;
 mod images;
 mod outlook;
 mod reach;
+mod stages;
 mod verdict;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -20,6 +21,7 @@ use crate::builtins::effects::{Effect, Foreseen};
 use crate::package::Entry;
 use crate::session::{Failure, Refusal, Session};
 use outlook::Outlook;
+use stages::Stages;
 use verdict::Record;
 
 /// How a step is bound to go wrong.
@@ -58,7 +60,19 @@ pub(super) struct Trial<'t, 's> {
     pub is_last: bool,
 }
 
-impl Trial<'_, '_> {
+impl Slow<'_> {
+    /// `start` is the byte at which its call starts.
+    fn run(self, session: &mut Session<'_>, start: u32) -> Judged {
+        match self {
+            Self::Entry(entry) => entries::check(session, entry),
+            Self::Folder(folder) => entries::check_folder(session, &folder),
+            Self::Blocks(sources) => sources.check(session, start),
+            Self::Image(source) => source.check(session),
+        }
+    }
+}
+
+impl<'s> Trial<'_, 's> {
     pub fn hold(&self, session: &mut Session<'_>) -> Option<Refusal> {
         let mut known = BTreeMap::new();
         let first = self.hear(session, &known, false);
@@ -70,14 +84,9 @@ impl Trial<'_, '_> {
             return None;
         }
         for (start, check) in first.slow {
-            let judged = match check {
-                _ if known.contains_key(&start) => continue,
-                Slow::Entry(entry) => entries::check(session, entry),
-                Slow::Folder(folder) => entries::check_folder(session, &folder),
-                Slow::Blocks(sources) => sources.check(session, start),
-                Slow::Image(source) => source.check(session),
-            };
-            if let Err(fault) = judged {
+            if !known.contains_key(&start)
+                && let Err(fault) = check.run(session, start)
+            {
                 let is_final = matches!(fault, Fault::Damaged(_));
                 known.insert(start, fault);
                 if is_final {
@@ -85,10 +94,61 @@ impl Trial<'_, '_> {
                 }
             }
         }
-        if known.is_empty() {
+        let refusal = (!known.is_empty()).then(|| self.hear(session, &known, false).refusal);
+        refusal
+            .flatten()
+            .or_else(|| self.damage_in_any_stage(session, first.will_reboot))
+    }
+
+    fn damage_in_any_stage(&self, session: &mut Session<'_>, will_reboot: bool) -> Option<Refusal> {
+        if !will_reboot {
             return None;
         }
-        self.hear(session, &known, false).refusal
+        let (nothing, mut stages) = (BTreeMap::new(), Stages::default());
+        let mut judge = self.judge(session, &nothing, false);
+        judge.outlook.forget_all();
+        let mut steps = BTreeMap::new();
+        self.planner
+            .walk_from(0, &mut |step: &Step<'s>, tests: &[Test]| {
+                let count = judge.hearing.slow.len();
+                if stages.reaches(step, tests)
+                    && judge.judge(step).is_ok()
+                    && judge.hearing.slow.len() > count
+                {
+                    steps.insert(step.call.span.start, step.call.span);
+                }
+                Answer::Open
+            });
+        judge
+            .hearing
+            .slow
+            .into_iter()
+            .find_map(|(start, check)| match check.run(session, start) {
+                Err(Fault::Damaged(failure)) => Some(Refusal::of_call(
+                    self.planner.source,
+                    *steps.get(&start)?,
+                    &failure.message,
+                    failure.cause,
+                )),
+                _ => None,
+            })
+    }
+
+    fn judge<'j, 'a>(
+        &'j self,
+        session: &'j Session<'a>,
+        known: &'j BTreeMap<u32, Fault>,
+        trusts_properties: bool,
+    ) -> Judge<'j, 'a, 's> {
+        Judge {
+            trial: self,
+            session,
+            known,
+            trusts_properties,
+            outlook: Outlook::new(session.system),
+            record: Record::default(),
+            hearing: Hearing::default(),
+        }
     }
 
     fn hear<'a>(
@@ -97,21 +157,11 @@ impl Trial<'_, '_> {
         known: &BTreeMap<u32, Fault>,
         trusts_properties: bool,
     ) -> Hearing<'a> {
-        let mut judge = Judge {
-            trial: self,
-            session,
-            known,
-            trusts_properties,
-            outlook: Outlook::new(session.system),
-            record: Record::default(),
-            hearing: Hearing::default(),
-        };
+        let mut judge = self.judge(session, known, trusts_properties);
         self.planner.walk_from(self.start, &mut judge);
-        let Hearing { refusal, slow } = judge.hearing;
-        Hearing {
-            refusal: refusal.or(judge.record.damage),
-            slow,
-        }
+        let mut hearing = judge.hearing;
+        hearing.refusal = hearing.refusal.or(judge.record.damage);
+        hearing
     }
 }
 
@@ -121,6 +171,7 @@ struct Hearing<'a> {
     refusal: Option<Refusal>,
     /// Each with the byte at which its call starts.
     slow: Vec<(u32, Slow<'a>)>,
+    will_reboot: bool,
 }
 
 struct Judge<'j, 'a, 's> {
@@ -135,11 +186,17 @@ struct Judge<'j, 'a, 's> {
 }
 
 impl<'s> Facts<'s> for Judge<'_, '_, 's> {
-    fn answer(&mut self, step: &Step<'s>, _: &[Test]) -> Answer {
+    fn answer(&mut self, step: &Step<'s>, tests: &[Test]) -> Answer {
         if step.way.is_doomed {
+            // Tidying up after a failed write is one thing. Work before "install again" is another.
+            let test = step.way.branch.map(|branch| tests[branch.test].span);
+            if !test.is_some_and(|test| self.record.has_changed_since(test.start)) {
+                self.outlook.note(&step.effect);
+            }
             return Answer::Open;
         }
         let planner = self.trial.planner;
+        self.hearing.will_reboot |= planner.reboots(step);
         let is_replaced = planner
             .functions
             .is_added(&planner.source.word(step.call.span));

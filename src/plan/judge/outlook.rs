@@ -84,7 +84,7 @@ impl<'a> Outlook<'a> {
         }
     }
 
-    fn forget_all(&mut self) {
+    pub fn forget_all(&mut self) {
         (self.has_properties, self.has_nodes, self.has_cache) = (false, false, false);
         (self.has_files, self.has_mounts) = (false, false);
         (self.layout, self.written, self.files) = (None, None, None);
@@ -261,8 +261,16 @@ impl<'a> Outlook<'a> {
                     // Deleting makes no contents, but other changes may come through links.
                     self.has_files &= is_scratch || matches!(effect, Effect::Deletes { .. });
                 }
-                if matches!(effect, Effect::Links { .. } | Effect::Moves { .. }) {
-                    (self.has_files, self.files) = (false, None);
+                if let Effect::Links { target, links } = effect {
+                    // Through such a link, a scratch file has a second name.
+                    let is_near = |path: &Foreseen| {
+                        path.start()
+                            .split(|&byte| byte == b'/')
+                            .any(|part| part == b"tmp")
+                    };
+                    if is_near(target) || links.iter().any(is_near) {
+                        (self.has_files, self.files) = (false, None);
+                    }
                 }
             }
         }

@@ -46,6 +46,10 @@ impl Record {
         self.notes.push_back((step.span.start, note));
     }
 
+    pub fn has_changed_since(&self, start: u32) -> bool {
+        self.last_change.is_some_and(|at| at >= start)
+    }
+
     pub fn note_property(&mut self, step: &Step<'_>, name: &[u8], value: &[u8]) {
         self.add(step, Note::Property(name.to_vec(), value.to_vec()));
     }
@@ -63,16 +67,8 @@ impl Record {
             .functions
             .builtin(&name)
             .map(|builtin| builtin.on_failure);
-        let halt = |message: &str, cause| Refusal {
-            lines: Vec::new(),
-            properties: Vec::new(),
-            abort: Abort {
-                message: format!("{}: {message}", shown(&name)).into(),
-                cause,
-                span: step.span,
-                shows_comparisons: false,
-            },
-        };
+        let halt =
+            |message: &str, cause| Refusal::of_call(planner.source, step.span, message, cause);
         match (fault, &step.effect, on_failure) {
             (Some(Fault::Halts(failure)), ..) => {
                 return Some(halt(&failure.message, failure.cause));
@@ -123,7 +119,7 @@ impl Record {
             .notes
             .iter()
             .any(|(_, note)| matches!(note, Note::Failure(..)));
-        if !has_failure && self.last_change.is_some_and(|at| at >= start) {
+        if !has_failure && self.has_changed_since(start) {
             return None;
         }
         let (mut lines, mut properties, mut last_cause) = (Vec::new(), Vec::new(), None);
