@@ -3,11 +3,11 @@
 pub(crate) mod index;
 pub(crate) mod piece;
 pub(crate) mod pieces;
+mod state;
 
 use std::io::{self, BufRead, Read};
 
-use brotli_decompressor::reader::StandardAlloc;
-use brotli_decompressor::{BrotliDecompressStream, BrotliResult, BrotliState};
+use brotli_decompressor::{BrotliDecompressStream, BrotliResult};
 
 /// The most memory that an xz stream may ask for. `xz -9` needs 65 MiB.
 const XZ_MEMORY_KIB: u32 = 130 << 10;
@@ -36,20 +36,15 @@ pub fn is_encoded(name: &[u8]) -> bool {
 /// A brotli decoder that stops at its stream's end, and refuses windows above the standard 16 MiB.
 pub struct Brotli<R> {
     input: R,
-    state: Box<BrotliState<StandardAlloc, StandardAlloc, StandardAlloc>>,
+    state: Box<state::State>,
     is_finished: bool,
 }
 
 impl<R: BufRead> Brotli<R> {
     pub fn new(input: R) -> Self {
-        let allocator = StandardAlloc::default;
         Self {
             input,
-            state: Box::new(BrotliState::new_strict(
-                allocator(),
-                allocator(),
-                allocator(),
-            )),
+            state: state::new(Default::default()),
             is_finished: false,
         }
     }

@@ -8,11 +8,10 @@
 //!   would give another word or earlier output. The dictionary is replaced by an empty one.
 //! - Its place within a byte. A piece ends where a metablock and a byte end, and not the stream.
 
-use brotli_decompressor::{
-    Allocator, BrotliDecompressStream, BrotliResult, BrotliState, SliceWrapper, StandardAlloc,
-};
+use brotli_decompressor::{BrotliDecompressStream, BrotliResult, SliceWrapper};
 
 use super::index::{TRAILER, header};
+use super::state::{self, Memory, State};
 
 /// The header of an uncompressed metablock of two bytes.
 const TWO_PLAIN_BYTES: [u8; 3] = [0x08, 0x00, 0x08];
@@ -26,8 +25,6 @@ static NO_WORDS: [u8; 37] = {
     bytes
 };
 
-type Memory = <StandardAlloc as Allocator<u8>>::AllocatedMemory;
-
 /// A piece's buffers, which serve one piece after another: fresh ones would each cost page faults.
 #[derive(Default)]
 pub struct Piece {
@@ -36,24 +33,6 @@ pub struct Piece {
     window: Memory,
     size: usize,
 }
-
-/// Gives the decoder the window of an earlier piece.
-struct Reusing(Memory);
-
-impl Allocator<u8> for Reusing {
-    type AllocatedMemory = Memory;
-
-    fn alloc_cell(&mut self, length: usize) -> Memory {
-        if self.0.slice().len() == length {
-            return std::mem::take(&mut self.0);
-        }
-        StandardAlloc::default().alloc_cell(length)
-    }
-
-    fn free_cell(&mut self, _memory: Memory) {}
-}
-
-type State = BrotliState<Reusing, StandardAlloc, StandardAlloc>;
 
 /// None unless all of `input` was taken.
 fn feed(state: &mut State, input: &[u8]) -> Option<BrotliResult> {
@@ -67,8 +46,7 @@ fn feed(state: &mut State, input: &[u8]) -> Option<BrotliResult> {
 impl Piece {
     /// None if it is damaged, too large, or might decode to something else inside its stream.
     pub fn decode(mut self, window_bits: u8) -> Option<Self> {
-        let standard = StandardAlloc::default;
-        let mut state = State::new_strict(Reusing(self.window), standard(), standard());
+        let mut state = state::new(self.window);
         state.dist_rb = [NO_DISTANCE; 4];
         let wants_more = |result| matches!(result, Some(BrotliResult::NeedsMoreInput));
         let is_decoded = self.compressed.starts_with(&TWO_PLAIN_BYTES)

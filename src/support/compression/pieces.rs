@@ -23,8 +23,7 @@ impl From<io::Error> for Stop {
 /// No work starts, and no memory is taken, before the first read.
 pub struct Pieces {
     index: Index,
-    /// The most pieces in memory at once.
-    slots: usize,
+    resources: Resources,
     started: usize,
     running: VecDeque<Result<JoinHandle<Option<Piece>>, Stop>>,
     current: Piece,
@@ -33,15 +32,18 @@ pub struct Pieces {
 }
 
 impl Pieces {
-    /// None if the resources do not allow two pieces at once.
+    /// None if the resources do not allow two usual pieces at once. Any single piece then fits.
     pub fn new(index: Index, resources: Resources) -> Option<Self> {
-        let longest = *index.lengths.iter().max()?;
-        let weight = (1 << index.window_bits) + u64::from(longest);
-        // With one piece more than cores, none is idle while the oldest piece is awaited.
-        let slots = (resources.memory / weight).min(resources.threads as u64 + 1) as usize;
-        (resources.threads > 1 && slots > 1).then(|| Self {
+        let window = 1 << index.window_bits;
+        // That is enough for each core to have a piece that does not compress.
+        let memory = resources.memory.min(resources.threads as u64 * 2 * window);
+        let is_worthwhile = resources.threads > 1 && memory >= 3 * window;
+        (is_worthwhile && !index.lengths.is_empty()).then(|| Self {
             index,
-            slots,
+            resources: Resources {
+                memory,
+                ..resources
+            },
             started: 0,
             running: VecDeque::new(),
             current: Piece::default(),
@@ -54,10 +56,7 @@ impl Pieces {
         if self.given == self.current.decoded().len() {
             let mut spare = std::mem::take(&mut self.current);
             self.given = 0;
-            while self.running.len() < self.slots
-                && self.started < self.index.lengths.len()
-                && self.running.back().is_none_or(Result::is_ok)
-            {
+            while self.has_room_for_next() && self.running.back().is_none_or(Result::is_ok) {
                 let job = self.start(input, std::mem::take(&mut spare));
                 self.running.push_back(job);
             }
@@ -71,21 +70,35 @@ impl Pieces {
         Ok(count)
     }
 
+    /// With one piece more than cores, none is idle while the oldest piece is awaited.
+    fn has_room_for_next(&self) -> bool {
+        let oldest = self.started - self.running.len();
+        let weight = |&length: &u32| (1 << self.index.window_bits) + u64::from(length);
+        self.index
+            .lengths
+            .get(oldest..=self.started)
+            .is_some_and(|held| {
+                let bytes: u64 = held.iter().map(weight).sum();
+                held.len() <= self.resources.threads + 1 && bytes <= self.resources.memory
+            })
+    }
+
     fn start(
         &mut self,
         input: &mut dyn Read,
         mut piece: Piece,
     ) -> Result<JoinHandle<Option<Piece>>, Stop> {
         let window_bits = self.index.window_bits;
-        if self.started == 0 {
+        let length = self.index.lengths[self.started] as usize;
+        self.started += 1;
+        if self.started == 1 {
             expect(input, header(window_bits))?;
         }
-        let length = self.index.lengths[self.started] as usize;
         let growth = length.saturating_sub(piece.compressed.len());
         piece.compressed.reserve_exact(growth);
         piece.compressed.resize(length, 0);
+        piece.compressed.shrink_to_fit();
         input.read_exact(&mut piece.compressed)?;
-        self.started += 1;
         if self.started == self.index.lengths.len() {
             expect(input, [TRAILER])?;
         }

@@ -70,7 +70,8 @@ fn compress(mut data: &[u8], is_piece: bool) -> Result<Vec<u8>> {
         // Smaller windows would get a slower matcher.
         lgwin: (data.len().max(1).ilog2() + 1).clamp(17, WINDOW_BITS.into()) as i32,
         lgblock: 18,
-        size_hint: data.len(),
+        // This keeps the matcher's table within the CPU's cache: a fifth less time for 1% in size.
+        size_hint: data.len().min(1 << 20),
         catable: is_piece,
         bare_stream: is_piece,
         ..Default::default()
