@@ -7,10 +7,10 @@ use edify::patch::{Deflater, Settings};
 use fastrand::Rng;
 
 use crate::support::available;
-use crate::support::model::{Disk, Model};
-use crate::support::package::{blocks, random_bytes};
+use crate::support::model::{Disk, Fate, Model, Operation};
+use crate::support::package::{blocks, random_bytes, sha1};
 use crate::support::phone::Phone;
-use crate::support::workshop::{Outcome, Workshop};
+use crate::support::workshop::{Outcome, Workshop, program};
 use crate::{entry, text};
 
 const INCREMENTAL: &str = "--images new --source old";
@@ -47,6 +47,26 @@ fn a_full_ota_sends_no_zeros_and_still_writes_them() {
     assert_eq!(list, "4\n6\n0\n0\nnew 4,0,2,4,5\nzero 4,2,4,5,6\n");
     let disk = installed(shop.device().with_partition("system", blocks("xxxxxxx")));
     assert_eq!(disk.partition("system"), blocks("ab00c0x"));
+}
+
+#[test]
+fn a_full_ota_is_checked_by_our_read_back_or_else_by_its_script() {
+    let shop = with_images(b"", &blocks("ab"));
+    shop.write("stock", program(62, &[]));
+    let script = text(&shop.pack("--images new --updater stock"), SCRIPT_ENTRY);
+    assert!(script.contains(&format!("\"2,0,2\") == \"{}\"", sha1(blocks("ab")))));
+
+    assert!(!text(&shop.pack("--images new"), SCRIPT_ENTRY).contains("range_sha1"));
+    let disk = shop.device().with_partition("system", blocks("xx"));
+    let worn = Model::watched(disk, |event| match event.operation {
+        Operation::Write if event.path.starts_with("/dev/block") => Fate::Dropped,
+        _ => Fate::Happens,
+    });
+    let screen = worn.install(&Model::options()).screen();
+    assert!(
+        screen.contains("does not read back") && screen.contains("E1001"),
+        "{screen}"
+    );
 }
 
 #[test]

@@ -18,7 +18,6 @@ use std::process::ExitCode;
 
 use anyhow::{Result, ensure};
 use clap::ArgGroup;
-use memchr::memmem;
 
 use super::{check, terminal};
 use crate::package::{SCRIPT_ENTRY, UPDATER_ENTRY};
@@ -26,7 +25,7 @@ use crate::script::MAX_SCRIPT_SIZE;
 use crate::support::text::shown_path;
 use archive::{Destination, Entries, Entry};
 use installer::Outcome;
-use ota::PatchFormat;
+use ota::Abilities;
 use signature::Signer;
 
 const EXAMPLES: &str = "\
@@ -128,19 +127,11 @@ fn gather(arguments: &Arguments, destination: &Destination) -> Result<(Entries, 
         (None, Some(images)) => {
             // Chosen before the long work, so that a missing one costs no wait.
             let updater = arguments.updater.load(None)?;
-            // One that cannot read a patch would find that out with the partition half written.
-            let is_doubtful =
-                arguments.updater.is_custom() && memmem::find(&updater, b"BSDF2").is_none();
-            let format = if is_doubtful {
-                PatchFormat::Bsdiff40
-            } else {
-                PatchFormat::Bsdf2
-            };
             let mut entries = ota::generate(
                 images,
                 &arguments.ota,
                 &arguments.metadata.device,
-                format,
+                Abilities::of(&updater, arguments.updater.is_custom()),
                 destination,
             )?;
             entries.insert(UPDATER_ENTRY.into(), Entry::program(updater));

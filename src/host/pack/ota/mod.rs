@@ -4,6 +4,7 @@
 //! [`delta`] (their patches), [`order`] (their order and stashes), and [`writer`] and [`new_data`]
 //! (the entries).
 
+mod abilities;
 mod bsdiff;
 mod deflate;
 mod delta;
@@ -32,7 +33,7 @@ use crate::host::terminal::remark;
 use crate::package::SCRIPT_ENTRY;
 use crate::support::parallel::Resources;
 use crate::support::text::{shown, shown_path};
-pub use bsdiff::Format as PatchFormat;
+pub use abilities::Abilities;
 use ops::{Change, Changes};
 use release::Release;
 use script::Home;
@@ -77,7 +78,7 @@ pub fn generate(
     folder: &Path,
     options: &Options,
     devices: &[String],
-    format: PatchFormat,
+    abilities: Abilities,
     destination: &Destination,
 ) -> Result<Entries> {
     let new = Release::read(folder, options.layout.as_deref())?;
@@ -108,7 +109,7 @@ pub fn generate(
     let mut builder = update::Builder {
         destination,
         cache_bytes,
-        format,
+        abilities,
         entries,
     };
     let mut steps = Vec::new();

@@ -28,7 +28,8 @@ pub enum Home {
 
 pub enum Method {
     Blocks {
-        result: Blocks,
+        /// What the script checks afterwards.
+        result: Option<Blocks>,
         incremental: Option<Incremental>,
     },
     /// One patch for the whole partition.
@@ -194,10 +195,11 @@ impl Step {
                     "{}: {name} has unexpected contents after the update.",
                     self.error(2)
                 );
+                let check = result.as_ref().map(|it| or_abort(&self.has(it), &wrong));
                 or_abort(
                     &self.block_call("block_image_update"),
                     &failed(&self.error(1)),
-                ) + &or_abort(&self.has(result), &wrong)
+                ) + &check.unwrap_or_default()
             }
             Method::Patch { source, target } => {
                 let names = self.patch_names(target, source);

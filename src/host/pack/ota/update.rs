@@ -6,6 +6,7 @@ use std::ops::Range;
 
 use anyhow::{Context, Result, ensure};
 
+use super::abilities::Abilities;
 use super::bsdiff::Format;
 use super::draft::{Draft, Patch, Transfer};
 use super::script::{Blocks, Contents, Home, Incremental, Method, Step};
@@ -30,7 +31,7 @@ pub struct Builder<'a> {
     pub destination: &'a Destination,
     /// What one partition's update may keep in the cache.
     pub cache_bytes: u64,
-    pub format: Format,
+    pub abilities: Abilities,
     pub entries: Entries,
 }
 
@@ -122,8 +123,10 @@ impl Builder<'_> {
         self.insert(name, ".new.dat.br", Entry::scratch(new_data)?);
         self.insert(name, ".patch.dat", Entry::scratch(patches)?);
         let all = RangeSet::from_iter(std::iter::once(0..block_count(target)));
+        // After the entry's CRC and the read-back, a hash of a full image would prove nothing new.
+        let is_proven = self.abilities.reads_back && source.is_none();
         Ok(Method::Blocks {
-            result: hashed(target, all)?,
+            result: (!is_proven).then(|| hashed(target, all)).transpose()?,
             incremental: plan.incremental,
         })
     }
@@ -141,7 +144,7 @@ impl Builder<'_> {
             target,
             fates: &fates,
             limit,
-            format: self.format,
+            format: self.abilities.patch_format,
         };
         differ.patch_all(&draft.changed, &unordered, &mut transfers, &mut plan.new)?;
         let schedule = order::schedule(&transfers, cache_blocks);
