@@ -233,6 +233,14 @@ fn scratch_folders_in_dev_are_no_partitions() {
 }
 
 #[test]
+fn a_file_in_dev_that_a_released_folder_holds_as_an_image_is_read() {
+    let desk = Desk::new("assert(read_file(/dev/boot.img) == kernel)", &[]);
+    desk.put("phone/device.state", "edify-device 1\n");
+    desk.put("phone/boot.img.img", "kernel");
+    desk.run("").is(0);
+}
+
+#[test]
 fn a_phone_has_the_folders_that_files_go_into_until_it_is_formatted() {
     let write = "assert(package_extract_file(x, /system/etc/x))";
     let desk = Desk::new(write, &[("x", b"")]);

@@ -48,6 +48,12 @@ pub fn partition_at(path: &[u8]) -> Option<String> {
     }
 }
 
+/// The partition that a file directly in `/dev` is, in a folder that has an image of that name.
+pub fn possible_partition(path: &Path) -> Option<String> {
+    let name = path.strip_prefix("/dev").ok()?.as_os_str();
+    plain_name(name.as_bytes()).filter(|name| name != "tmp")
+}
+
 pub fn node(path: &Path) -> Node {
     let parts: Vec<&[u8]> = path.iter().map(OsStrExt::as_bytes).collect();
     match parts[..] {

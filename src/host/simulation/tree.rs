@@ -9,8 +9,8 @@ use std::path::{Path, PathBuf};
 use nix::errno::Errno;
 use nix::libc;
 
-use super::nodes::{Node, node};
-use super::{FILES, Simulation};
+use super::nodes::{Node, node, possible_partition};
+use super::{FILES, Simulation, image_in};
 use crate::device::parent_of;
 use crate::host::temporary::Temporary;
 use crate::support::parallel::lock;
@@ -37,9 +37,15 @@ impl Simulation {
 
     /// A name in `/dev` is a partition, unless the script extracts a folder there.
     pub(super) fn node(&self, resolved: &Path) -> Node {
-        match self.settings.survey.scratch_folders.contains(resolved) {
-            true => Node::Stored,
-            false => node(resolved),
+        if self.settings.survey.scratch_folders.contains(resolved) {
+            return Node::Stored;
+        }
+        match node(resolved) {
+            // An `edify-device 1` folder may hold /dev/boot.img as the image boot.img.img.
+            Node::Stored => possible_partition(resolved)
+                .filter(|name| image_in(&self.settings.folder, name).is_some())
+                .map_or(Node::Stored, Node::Partition),
+            other => other,
         }
     }
 
