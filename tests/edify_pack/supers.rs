@@ -340,3 +340,58 @@ fn what_cannot_install_is_refused() {
         );
     }
 }
+
+#[test]
+fn a_named_super_among_the_images_supplies_its_partitions() {
+    let whole = whole_super(BOTH, &[("system", "abc"), ("vendor", "vw")]);
+    let shop = with_files(&[("d/super_raw.img", whole), ("d/boot.img", blocks("k"))]);
+    let installed = || {
+        shop.pack("--images d --super d/super_raw.img");
+        let blank = phone(vec![0; SIZE]).with_partition("boot", blocks("j"));
+        state(&install(&shop, blank))
+    };
+    assert_eq!(installed(), "system:main:abc vendor:main:vw");
+    shop.write("d/vendor.img", blocks("L"));
+    assert_eq!(installed(), "system:main:abc vendor:main:L");
+}
+
+#[test]
+fn physical_partitions_get_the_slot_of_a_slotted_layout() {
+    let ops = "add_group main_a 0\nadd_group main_b 0\nadd system_a main_a\nadd system_b main_b\n";
+    // Of an odd size, so that it is written as a file and then patched.
+    let dtbo = |letters| [blocks(letters), b"odd".to_vec()].concat();
+    let shop = with_files(&[("layout", empty_super(ops))]);
+    let mut disk = phone(vec![0; SIZE]).with_file("/proc/cmdline", "androidboot.slot_suffix=_b");
+    for name in "boot_a boot_b dtbo_a dtbo_b vbmeta_a persist".split(' ') {
+        disk = disk.with_partition(name, blocks("xx"));
+    }
+    for (folder, source, letters) in [("old", "", "ab"), ("new", " --source old", "bc")] {
+        for name in ["system", "boot", "vbmeta_a", "persist"] {
+            shop.write(&format!("{folder}/{name}.img"), blocks(letters));
+        }
+        let odd = dtbo(&letters[..1]);
+        shop.write(&format!("{folder}/dtbo.img"), &odd);
+        let package = shop.pack(&format!("--images {folder} --super layout{source}"));
+        assert_eq!(package.entry(b"dtbo.img.p").is_ok(), !source.is_empty());
+        disk = install(&shop, disk);
+        for name in ["boot_b", "vbmeta_a", "persist"] {
+            assert!(disk.partition(name) == blocks(letters), "{name}");
+        }
+        assert!(disk.partition("dtbo_b").starts_with(&odd));
+        assert!(
+            disk.partition("boot_a") == blocks("xx") && disk.partition("dtbo_a") == blocks("xx")
+        );
+
+        shop.write("phone/device.prop", "ro.boot.slot_suffix=_b\n");
+        for command in [
+            "check out.zip --stock 14",
+            "run out.zip --device phone",
+            &format!("extract out.zip --out {folder}-back{source}"),
+        ] {
+            shop.edify(command).succeeded();
+        }
+        assert!(shop.read("phone/boot_b.img") == blocks(letters));
+        assert!(shop.read(&format!("{folder}-back/boot.img")) == blocks(letters));
+        assert!(shop.read(&format!("{folder}-back/dtbo.img")) == odd);
+    }
+}

@@ -141,6 +141,21 @@ fn the_old_updater_stays_only_if_the_script_needs_it() {
 }
 
 #[test]
+fn a_vendor_updater_that_the_script_does_not_need_goes() {
+    let unpacks = format!("package_extract_file(\"{VENDOR_UPDATER_ENTRY}\", \"/tmp/v\");");
+    for (script, stays) in [(HELLO, false), ("acme.swap();", true), (&unpacks, true)] {
+        // The second is the very updater that goes in.
+        for updater in [stock(AARCH64), program(AARCH64, &[])] {
+            let zip = Zip::script(script)
+                .stored(UPDATER_ENTRY, updater)
+                .stored(VENDOR_UPDATER_ENTRY, stock(AARCH64));
+            let package = with_zip(&zip).pack("in.zip");
+            assert_eq!(has(&package, VENDOR_UPDATER_ENTRY), stays, "{script}");
+        }
+    }
+}
+
+#[test]
 fn a_folder_keeps_its_vendors_updater_in_one_place_or_the_other() {
     let shop = Workshop::with_script("acme.swap(a);");
     shop.write(&format!("p/{UPDATER_ENTRY}"), stock(AARCH64));

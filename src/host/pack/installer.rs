@@ -84,6 +84,9 @@ pub fn install(entries: &mut Entries, options: &Options, is_zip: bool) -> Result
         entries,
         options.is_custom().then_some(&new),
     );
+    if missing.is_empty() {
+        drop_vendor_updater(entries, script.as_deref().unwrap_or_default());
+    }
     let old = entries.insert(name.into(), Entry::program(new));
     let Some(old) = old.filter(|_| is_replaced) else {
         return Ok(Outcome::Edify);
@@ -104,6 +107,16 @@ pub fn install(entries: &mut Entries, options: &Options, is_zip: bool) -> Result
     }
     warn_of_rivals(entries);
     Ok(Outcome::Replaced)
+}
+
+/// A script that calls none of its functions may still unpack it by name.
+fn drop_vendor_updater(entries: &mut Entries, script: &[u8]) {
+    let name = VENDOR_UPDATER_ENTRY.as_bytes();
+    if memchr::memmem::find(script, name).is_none() && entries.remove(name).is_some() {
+        remark(format_args!(
+            "note: the script needs no vendor-updater, so it is left out"
+        ));
+    }
 }
 
 /// The check of the result says what is wrong with a script that does not parse.

@@ -15,7 +15,7 @@ const SECTOR: u64 = 512;
 const GEOMETRY_OFFSETS: [u64; 2] = [4096, 8192];
 const METADATA_OFFSET: u64 = 12288;
 const GEOMETRY_ROOM: u64 = 4096;
-const SUFFIXES: [&[u8]; 2] = [b"_a", b"_b"];
+pub const SUFFIXES: [&[u8]; 2] = [b"_a", b"_b"];
 
 /// Names are as op lists have them: without the slot's suffix, which the updater adds.
 pub struct Layout {

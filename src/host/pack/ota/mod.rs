@@ -120,6 +120,13 @@ pub fn generate(
     } in pairs
     {
         let home = match changes.get(&(&name).into()) {
+            None if new.is_slotted(&name) => {
+                remark(format_args!(
+                    "note: the layout has slots, so {0}.img goes to the current slot's {0}_a or {0}_b",
+                    shown(&name)
+                ));
+                Home::Slotted
+            }
             None => Home::Physical,
             Some(change) if change.shrinks() => Home::Shrinking,
             Some(_) => Home::Logical,

@@ -7,11 +7,16 @@ use std::path::Path;
 use anyhow::{Result, ensure};
 
 use super::images::{Folder, Place};
-use super::layout::Layout;
+use super::layout::{Layout, SUFFIXES};
 use crate::android::dynamic::Name;
 use crate::host::image::Image;
 use crate::host::terminal::remark;
 use crate::support::text::shown;
+
+/// The partitions that a phone with slots has only one of. Its fstab would say, but is not at hand.
+const SHARED_BY_SLOTS: [&str; 7] = [
+    "cache", "frp", "metadata", "misc", "persist", "super", "userdata",
+];
 
 pub struct Release {
     pub folder: Folder,
@@ -29,10 +34,14 @@ impl Release {
         let real = named.map(fs::canonicalize).transpose()?;
         let is_named =
             |place: &Place| matches!(place, Place::File(path) if path.canonicalize().ok() == real);
+        let count = folder.images.len();
         folder
             .images
             .retain(|name, place| name == b"super" || real.is_none() || !is_named(place));
         let mut wholes = Vec::new();
+        if let Some(named) = layout.as_ref().filter(|_| folder.images.len() < count) {
+            wholes.push((named.path(), named.contents()?));
+        }
         for name in ["super", "super_empty", "unsparse_super_empty"] {
             let Some(place) = folder.images.get(name.as_bytes()) else {
                 continue;
@@ -79,6 +88,11 @@ impl Release {
         );
         match self.folder.images.entry(name.0.clone()) {
             Entry::Vacant(vacant) => _ = vacant.insert(Place::Part(image)),
+            Entry::Occupied(taken) if matches!(taken.get(), Place::Part(_)) => {
+                remark(format_args!(
+                    "note: another super supplies {name}, so the one in {whole} is left out"
+                ));
+            }
             Entry::Occupied(_) => remark(format_args!(
                 "note: {name}.img is taken in place of the {name} in {whole}"
             )),
@@ -123,6 +137,13 @@ impl Release {
         self.layout
             .as_ref()
             .is_some_and(|layout| layout.partitions.contains_key(&name.into()))
+    }
+
+    /// Whether a physical partition's name is to get the slot's suffix on the phone.
+    pub fn is_slotted(&self, name: &[u8]) -> bool {
+        self.layout.as_ref().is_some_and(|it| !it.suffix.is_empty())
+            && !SUFFIXES.iter().any(|suffix| name.ends_with(suffix))
+            && !SHARED_BY_SLOTS.map(str::as_bytes).contains(&name)
     }
 
     /// Names the images of this source that `target` has no use for.

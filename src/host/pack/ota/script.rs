@@ -21,6 +21,8 @@ pub struct Step {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Home {
     Physical,
+    /// Physical, and one of a pair, of which the current slot's is meant.
+    Slotted,
     Logical,
     /// In super, and about to lose blocks that its update reads.
     Shrinking,
@@ -119,6 +121,7 @@ impl Step {
     fn device(&self) -> String {
         match self.home {
             Home::Physical => format!("\"{}\"", self.path()),
+            Home::Slotted => format!("add_slot_suffix(\"{}\")", self.path()),
             Home::Logical | Home::Shrinking => {
                 format!("map_partition(\"{}\")", escaped(&self.name))
             }
@@ -137,8 +140,10 @@ impl Step {
     }
 
     fn patch_names(&self, target: &Contents, source: &Contents) -> String {
-        let name =
-            |side: &Contents| format!("\"EMMC:{}:{}:{}\"", self.path(), side.size, side.hash);
+        let name = |Contents { size, hash }: &Contents| match self.home {
+            Home::Slotted => format!("\"EMMC:\" + {} + \":{size}:{hash}\"", self.device()),
+            _ => format!("\"EMMC:{}:{size}:{hash}\"", self.path()),
+        };
         format!("{}, {}", name(target), name(source))
     }
 
@@ -180,7 +185,7 @@ impl Step {
         let mut script =
             format!("ui_print(\"Updating {name}...\");\nshow_progress({share:.6}, 0);\n");
         script += &self.writes();
-        if self.home != Home::Physical {
+        if matches!(self.home, Home::Logical | Home::Shrinking) {
             script += &format!("unmap_partition(\"{name}\");\n");
         }
         script + "set_progress(1.0);\n"
