@@ -110,6 +110,13 @@ fn changed_data_is_found_wherever_it_has_gone() {
     assert!(carried < 2000, "{carried} bytes for {list}");
 }
 
+#[test]
+fn data_that_owes_nothing_to_the_old_is_sent_as_new() {
+    let rng = &mut Rng::with_seed(8);
+    let [old, new] = [(); 2].map(|()| random_bytes(rng, 200 << 12));
+    assert_eq!(incremental(&old, &new).0, "4\n200\n0\n0\nnew 2,0,200\n");
+}
+
 /// A zip entry or a gzip, as zlib's default level makes it, in an image of 64 blocks.
 fn compressed_image(header: &[u8], text: &str) -> Vec<u8> {
     let mut image = Cursor::new(vec![0; 64 << 12]);

@@ -1,12 +1,9 @@
 //! Makes patches: bsdiff, or imgdiff where undoing deflate gives a smaller one.
 
 use std::collections::HashSet;
-use std::io::Write;
 use std::ops::Range;
 
 use anyhow::{Result, ensure};
-use flate2::Compression;
-use flate2::write::DeflateEncoder;
 
 use super::bsdiff::{self, Finder, Format, common_length};
 use super::deflate::{self, Stream};
@@ -41,16 +38,11 @@ pub fn make(old: &[u8], new: &[u8], format: Format) -> Result<Option<Delta>> {
             ("bsdiff", bytes)
         }
     };
-    let cost = bytes.len() + COMMAND_COST;
+    // A patch must be clearly smaller, since it needs its source read, and perhaps stashed.
+    let cost = bytes.len() + bytes.len() / 32 + COMMAND_COST;
     // The estimate takes longer than the patch, and little data compresses this well.
-    let is_worthwhile = cost < new.len() / 16 || cost < deflated_size(new)?;
+    let is_worthwhile = cost < new.len() / 16 || cost < bsdiff::as_brotli(new)?.len();
     Ok(is_worthwhile.then_some(Delta { command, bytes }))
-}
-
-fn deflated_size(data: &[u8]) -> Result<usize> {
-    let mut encoder = DeflateEncoder::new(Vec::new(), Compression::new(3));
-    encoder.write_all(data)?;
-    Ok(encoder.finish()?.len())
 }
 
 enum Chunk<'a> {

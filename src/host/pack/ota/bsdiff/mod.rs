@@ -119,7 +119,7 @@ fn as_bzip2(data: &[u8], blocks: usize) -> Result<Vec<u8>> {
     Ok(encoder.finish()?)
 }
 
-fn as_brotli(mut data: &[u8]) -> Result<Vec<u8>> {
+pub fn as_brotli(mut data: &[u8]) -> Result<Vec<u8>> {
     let settings = BrotliEncoderParams {
         quality: BROTLI_QUALITY,
         lgwin: (data.len().max(1).ilog2() + 1).clamp(10, 20) as i32,
