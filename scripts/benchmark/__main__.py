@@ -3,15 +3,15 @@
 import argparse
 import tempfile
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
-from statistics import median
 
 from . import workloads
-from .runs import Rig, Timing
+from .real import RealContent
+from .runs import NO_SHA_INSTRUCTIONS, Rig, in_turns, peak, timing_row
 from .workloads import Workload
 
-NAMES = ("full", "incremental", "files", "script")
+NAMES = ("full", "incremental", "files", "script", "real", "packed", "pack")
 TOOL = Path("dist/edify")
 
 
@@ -24,16 +24,28 @@ def parse_arguments() -> argparse.Namespace:
     parser.add_argument(
         "--incremental", type=Path, nargs=2, metavar=("ZIP", "IMAGE"), help="use this OTA and its old system image"
     )
+    parser.add_argument(
+        "--generator",
+        type=Path,
+        metavar="FOLDER",
+        help="Android's generator, run as FOLDER/generate OUT.zip NEW.img [OLD.img] with a .map beside each image",
+    )
+    parser.add_argument("--keep", type=Path, metavar="FOLDER", help="keep the real images here, for later runs")
     options = parser.parse_args()
     if options.rounds < 1 or options.scale < 0.02:
         parser.error("--rounds must be at least 1, and --scale at least 0.02")
-    for path in options.peer + (options.incremental or []):
+    generator = [options.generator / "generate"] if options.generator else []
+    for path in options.peer + (options.incremental or []) + generator:
         if not path.is_file():
             parser.error(f"there is no file {path} (paths are relative to the checkout)")
     return options
 
 
-def make(name: str, folder: Path, options: argparse.Namespace) -> Workload:
+def make(name: str, folder: Path, options: argparse.Namespace, real: Callable[[], RealContent]) -> Workload:
+    if name == "real":
+        return real().incremental(folder)
+    if name == "packed":
+        return real().packed(folder)
     if name == "full":
         return workloads.full(folder, options.scale)
     if name == "files":
@@ -47,34 +59,45 @@ def make(name: str, folder: Path, options: argparse.Namespace) -> Workload:
 
 
 def measure(rig: Rig, updaters: dict[str, Path], rounds: int) -> None:
-    contenders: dict[str, Callable[[], Timing]] = {}
-    contenders |= {name: partial(rig.time_updater, path) for name, path in updaters.items()}
-    contenders |= {f"floor: {name}": partial(rig.time, line) for name, line in rig.workload.floors.items()}
-    timings: dict[str, list[Timing]] = {name: [] for name in contenders}
-    for number in range(rounds):
-        # Alternating the order keeps a drifting machine from favouring anyone.
-        for name in list(contenders)[:: -1 if number % 2 else 1]:
-            timings[name].append(contenders[name]())
-    title = f"{rig.workload.name} ({rig.workload.package.stat().st_size / workloads.MIB:.0f} MiB zip)"
+    workload = rig.workload
+    environments = {"": ""} | ({", no SHA": NO_SHA_INSTRUCTIONS} if workload.hashes_much else {})
+    contenders = {
+        name + label: partial(rig.time_updater, path, environment)
+        for label, environment in environments.items()
+        for name, path in updaters.items()
+    }
+    contenders |= {f"ours on {name}": partial(rig.time_updater, updaters["ours"], "", name) for name in workload.rivals}
+    contenders |= {f"floor: {name}": partial(rig.time, line) for name, line in workload.floors.items()}
+    timings = in_turns(contenders, rounds)
+    title = f"{workload.name} ({workload.package.stat().st_size / workloads.MIB:.0f} MiB zip)"
     print(f"\n{title:<28} seconds    cpu  ours/this (range)   peak MiB   syncs  cache MiB")
     for name, runs in timings.items():
-        ratios = [ours.seconds / run.seconds for ours, run in zip(timings["ours"], runs, strict=True)]
-        row = f"{name:<28} {median(run.seconds for run in runs):7.2f} {median(run.cpu_seconds for run in runs):6.2f}"
-        row += f"  {median(ratios):5.2f} ({min(ratios):.2f}-{max(ratios):.2f})"
+        row = timing_row(name, runs, timings["ours, no SHA" if name.endswith("no SHA") else "ours"])
+        if not name.startswith("floor"):
+            row += f" {peak(runs):10.1f}"
         if name in updaters:
             traffic = rig.trace_updater(updaters[name])
-            row += f" {max(run.peak_mib for run in runs):10.1f} {traffic.syncs:7} {traffic.cache_mib:10.1f}"
+            row += f" {traffic.syncs:7} {traffic.cache_mib:10.1f}"
         print(row, flush=True)
+    for label, environment in environments.items():
+        none, one, several = rig.sample_updater(updaters["ours"], environment)
+        print(f"ours{label}: {one:.0%} on one thread, {several:.0%} on several, {none:.0%} waiting", flush=True)
 
 
 def main() -> None:
     options = parse_arguments()
     updaters = {"ours": Path("dist/update-binary-x86_64")}
     updaters |= {f"peer {number}": path for number, path in enumerate(options.peer, 1)}
-    for name in options.only or NAMES:
-        with tempfile.TemporaryDirectory(prefix="edify-bench-", dir="/var/tmp") as scratch:
-            folder = Path(scratch)
-            measure(Rig(folder, make(name, folder, options)), updaters, options.rounds)
+    scratch = partial(tempfile.TemporaryDirectory, prefix="edify-bench-", dir="/var/tmp")
+    with scratch() as images:
+        real = cache(lambda: RealContent(options.keep or Path(images), TOOL, options.generator))
+        for name in options.only or NAMES:
+            with scratch() as path:
+                folder = Path(path)
+                if name == "pack":
+                    real().compare_packing(folder, options.rounds)
+                else:
+                    measure(Rig(folder, make(name, folder, options, real)), updaters, options.rounds)
 
 
 main()

@@ -8,7 +8,7 @@ import shutil
 import subprocess
 import zipfile
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 MIB = 1 << 20
@@ -30,6 +30,10 @@ class Workload:
     floors: dict[str, str]
     # A file that the floors read as /tmp/reference.
     reference: Path | None = None
+    # Whether it is also measured without the CPU's hash instructions.
+    hashes_much: bool = False
+    # Other packages of the same image, which our updater installs for comparison.
+    rivals: dict[str, Path] = field(default_factory=dict)
 
 
 def sha1_of(path: Path) -> str:
@@ -60,6 +64,21 @@ def dd_floor() -> dict[str, str]:
     return {"dd": f"/usr/bin/dd if=/tmp/reference of={SYSTEM} bs=4M conv=fsync status=none"}
 
 
+def one_stream(image: Path, out: Path) -> Path:
+    """A full OTA, compressed as Android's generator does it."""
+    stream, blocks = out.with_suffix(".br"), image.stat().st_size // BLOCK
+    subprocess.run(["brotli", "-q", "6", "-w", "24", "-o", stream, image], check=True)
+    commands = "".join(f"new 2,{at},{min(at + 1024, blocks)}\n" for at in range(0, blocks, 1024))
+    arguments = 'package_extract_file("list"), "system.new.dat.br", "system.patch.dat"'
+    with zipfile.ZipFile(out, "w") as package:
+        package.writestr(SCRIPT, f'block_image_update("{SYSTEM}", {arguments}) || abort();\n')
+        package.writestr("list", f"4\n{blocks}\n0\n0\n{commands}")
+        package.writestr("system.patch.dat", "")
+        package.write(stream, "system.new.dat.br")
+    stream.unlink()
+    return out
+
+
 def full(folder: Path, scale: float) -> Workload:
     size, tree, image = int(1024 * scale) * MIB, folder / "tree", folder / "new.img"
     tree.mkdir()
@@ -70,20 +89,10 @@ def full(folder: Path, scale: float) -> Workload:
             break
     subprocess.run([*MAKE_EXT4.split(), "-m0", "-O", "^has_journal", "-d", tree, blank(image, size)], check=True)
     shutil.rmtree(tree)
-    subprocess.run(["brotli", "-q", "6", "-w", "24", "-o", folder / "new.br", image], check=True)
-    blocks = size // BLOCK
-    commands = "".join(f"new 2,{at},{min(at + 1024, blocks)}\n" for at in range(0, blocks, 1024))
-    arguments = 'package_extract_file("list"), "system.new.dat.br", "system.patch.dat"'
-    with zipfile.ZipFile(folder / "package.zip", "w") as package:
-        package.writestr(SCRIPT, f'block_image_update("{SYSTEM}", {arguments}) || abort();\n')
-        package.writestr("list", f"4\n{blocks}\n0\n0\n{commands}")
-        package.writestr("system.patch.dat", "")
-        package.write(folder / "new.br", "system.new.dat.br")
-    (folder / "new.br").unlink()
     decode = "/usr/bin/unzip -p /tmp/package.zip system.new.dat.br >/tmp/new.br"
     return Workload(
         name="full",
-        package=folder / "package.zip",
+        package=one_stream(image, folder / "package.zip"),
         start=blank(folder / "start.img", size),
         prepare=f"[ -e /tmp/new.br ] || {decode}",
         check=image_check(image),
@@ -118,7 +127,7 @@ def incremental(folder: Path, scale: float, tool: Path) -> Workload:
         after.truncate(size)
     options: list[str | Path] = ["--images", new.parent, "--source", old.parent, "--arch", "x86_64"]
     subprocess.run([tool, "pack", *options, "--out", folder / "package.zip"], check=True, stdout=subprocess.DEVNULL)
-    return Workload("incremental", folder / "package.zip", old, "", image_check(new), dd_floor(), new)
+    return Workload("incremental", folder / "package.zip", old, "", image_check(new), dd_floor(), new, hashes_much=True)
 
 
 def given_incremental(folder: Path, package: Path, source: Path, tool: Path) -> Workload:
@@ -129,7 +138,7 @@ def given_incremental(folder: Path, package: Path, source: Path, tool: Path) -> 
     subprocess.run([tool, "extract", package, *options], check=True, stdout=subprocess.DEVNULL)
     new = folder / "new/system.img"
     os.truncate(new, source.stat().st_size)
-    return Workload("incremental", package, source, "", image_check(new), dd_floor(), new)
+    return Workload("incremental", package, source, "", image_check(new), dd_floor(), new, hashes_much=True)
 
 
 def files(folder: Path, scale: float) -> Workload:
