@@ -54,6 +54,20 @@ test_armv7_without_neon() {
   if grep -E ' v[a-z].*\bd(1[6-9]|[23][0-9])\b' root/tmp/code; then fail "That needs more than 16 registers."; fi
 }
 
+test_armv7_hashes_with_neon() {
+  make_workout armv7
+  under_qemu armv7 -cpu cortex-a9 "${LOG_CODE[@]}"
+  check_workout
+  expect_text root/tmp/code ' vsli.32 '
+}
+
+test_armv7_finds_sha_instructions() {
+  make_workout armv7
+  under_qemu armv7 -cpu max "${LOG_CODE[@]}"
+  check_workout
+  expect_text root/tmp/code ' sha1c.32 '
+}
+
 test_x86_64_without_extensions() {
   make_workout x86_64
   under_qemu x86_64 -cpu qemu64,-pni,-cx16
