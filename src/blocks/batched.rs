@@ -4,12 +4,20 @@ use std::collections::BTreeMap;
 
 use super::holdings::Holdings;
 use super::io::{self, Writer};
+use super::list::Transfer;
 use super::names;
 use super::plan::{Batch, Planner};
 use super::saved::Originals;
+use super::streamed::Rehearsed;
 use super::{Patches, Result, Update, hazards};
 use crate::android::cache;
 use crate::support::parallel;
+
+/// A result that has passed its check.
+enum Made {
+    Whole(Vec<u8>),
+    Rehearsed(Rehearsed),
+}
 
 impl Update<'_> {
     /// Makes room in the cache, and plans the pending transfers. Leaves the partition alone.
@@ -79,11 +87,17 @@ impl Update<'_> {
         let jobs = batches.iter().flat_map(|batch| self.jobs(batch, patches));
         let produce = |job: Result<(usize, Vec<u8>)>| {
             let (index, patch) = job?;
-            let source = self.list.source(&transfers[index]);
+            let transfer = &transfers[index];
+            if self.streamed_weight(transfer, &patch).is_some() {
+                return self
+                    .rehearse(transfer, patch, originals)
+                    .map(Made::Rehearsed);
+            }
+            let source = self.list.source(transfer);
             let source = io::load(&source, |buffer: &mut [u8], first| {
                 originals.read(buffer, first)
             })?;
-            self.produce(&transfers[index], source, &patch)
+            self.produce(transfer, source, &patch).map(Made::Whole)
         };
         parallel::ordered(self.resources, jobs, produce, |results| -> Result<()> {
             for batch in batches {
@@ -91,8 +105,13 @@ impl Update<'_> {
                 originals.save(&batch.saves, self.resources)?;
                 for wave in &batch.waves {
                     for &index in wave {
-                        let result = results.next().expect("every transfer has a job")?;
-                        writer.write(&transfers[index].target, &result)?;
+                        let transfer = &transfers[index];
+                        match results.next().expect("every transfer has a job")? {
+                            Made::Whole(result) => writer.write(&transfer.target, &result)?,
+                            Made::Rehearsed(rehearsed) => {
+                                self.write_rehearsed(transfer, rehearsed, originals, writer)?
+                            }
+                        }
                     }
                     writer.output.sync()?;
                 }
@@ -120,8 +139,10 @@ impl Update<'_> {
         }
         let job = |index| {
             let patch = fetched.remove(&index).unwrap_or_default();
+            let transfer: &Transfer = &self.list.transfers[index];
+            let weight = self.streamed_weight(transfer, &patch);
             (
-                self.list.transfers[index].memory_bytes(),
+                weight.unwrap_or(transfer.memory_bytes()),
                 Ok((index, patch)),
             )
         };

@@ -5,6 +5,7 @@ mod error;
 mod fill;
 mod finished;
 mod hazards;
+mod head_start;
 mod holdings;
 mod in_order;
 mod io;
@@ -20,6 +21,7 @@ mod run;
 mod saved;
 mod stashes;
 mod stock;
+mod streamed;
 mod survey;
 mod transfer;
 mod work;
@@ -27,6 +29,7 @@ mod work;
 pub use error::{Error, Result};
 pub use fill::NewDataSource;
 pub use hazards::first_irregular_line;
+pub(crate) use head_start::SoundSources;
 pub use list::TransferList;
 pub use names::STATE_DIRECTORY;
 pub(crate) use packaged::{PackagedError, PackagedUpdate};
@@ -174,6 +177,7 @@ impl Update<'_> {
         let survey = self.survey(Inquiry {
             is_retry: false,
             stash_names: &[],
+            sound: &[],
             new_data: None,
             progress: &mut |_, _| {},
         })?;
@@ -199,6 +203,7 @@ impl Update<'_> {
         let survey = self.survey(Inquiry {
             is_retry,
             stash_names: &[],
+            sound: &[],
             new_data: is_noted.then_some(NewDataSource {
                 name: new_data.name,
                 reader: &mut *new_data.reader,

@@ -3,6 +3,7 @@
 use std::io::{self, Read};
 
 use super::fill::NewDataSource;
+use super::head_start::SoundSources;
 use super::io::Progress;
 use super::run::Start;
 use super::work::{Inquiry, Survey};
@@ -74,6 +75,7 @@ impl<'p> PackagedUpdate<'p> {
         &self,
         update: &Update<'_>,
         is_retry: bool,
+        sound: &[SoundSources],
         progress: Progress<'_>,
     ) -> Result<Survey> {
         let survey = |reader: &mut (dyn Read + Send)| {
@@ -81,6 +83,7 @@ impl<'p> PackagedUpdate<'p> {
             update.survey(Inquiry {
                 is_retry,
                 stash_names: &self.stash_names,
+                sound,
                 new_data: Some(NewDataSource { name, reader }),
                 progress,
             })

@@ -57,7 +57,7 @@ impl Update<'_> {
         // usual case, an untouched partition, the reading of every target.
         if is_as_new
             && !self.is_done(&self.list.transfers[0], self.device.size()?)?
-            && self.has_every_source(inquiry.progress)?
+            && (self.is_among(inquiry.sound)? || self.has_every_source(inquiry.progress)?)
         {
             return Ok(self.everything());
         }

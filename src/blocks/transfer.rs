@@ -7,6 +7,19 @@ use crate::patch;
 use crate::support::digest::Sha1;
 use crate::support::text::shown;
 
+impl Transfer {
+    pub(super) fn check_result(&self, found: Sha1) -> Result<()> {
+        match self.hashes {
+            Some(hashes) if hashes.target != found => Err(Error::WrongResult {
+                line: self.line,
+                expected: hashes.target,
+                found,
+            }),
+            _ => Ok(()),
+        }
+    }
+}
+
 impl Update<'_> {
     /// Whether the transfer's target already holds its result.
     pub(super) fn is_done(&self, transfer: &Transfer, device_size: u64) -> Result<bool> {
@@ -59,21 +72,15 @@ impl Update<'_> {
             return Ok(source);
         }
         let line = transfer.line;
-        let patched = patch::apply(&source, patch, transfer.target.bytes());
-        let checked = patched
+        let apply = match transfer.hashes {
+            Some(_) => patch::apply_unchecked,
+            None => patch::apply,
+        };
+        let checked = apply(&source, patch, transfer.target.bytes())
             .map_err(|source| Error::Patch { line, source })
-            .and_then(|result| {
-                match transfer
-                    .hashes
-                    .map(|hashes| (hashes.target, Sha1::of(&result)))
-                {
-                    Some((expected, found)) if expected != found => Err(Error::WrongResult {
-                        line,
-                        expected,
-                        found,
-                    }),
-                    _ => Ok(result),
-                }
+            .and_then(|result| match transfer.hashes {
+                Some(_) => transfer.check_result(Sha1::of(&result)).map(|()| result),
+                None => Ok(result),
             });
         if checked.is_err() {
             // A right result proves its source, so that is hashed only to lay the blame.

@@ -1,6 +1,7 @@
 //! What a survey goes by, and what it finds.
 
 use super::fill::NewDataSource;
+use super::head_start::SoundSources;
 use super::io::Progress;
 use crate::support::digest::Sha1;
 
@@ -52,6 +53,8 @@ pub(super) struct Inquiry<'a, 'd> {
     pub is_retry: bool,
     /// For each stash, its name if that is a hash.
     pub stash_names: &'a [Option<Sha1>],
+    /// Sources that need not be read again.
+    pub sound: &'a [SoundSources],
     /// A stream to spend on comparing. Without one, what `new` wrote is taken to be there.
     pub new_data: Option<NewDataSource<'d>>,
     /// Starts again from 0 for each pass over the partition.

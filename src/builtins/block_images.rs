@@ -1,18 +1,23 @@
 //! Block updates.
 
 use std::path::{Path, PathBuf};
+use std::thread;
 
 use super::effects::{Arguments, BlockUpdate, Effect};
 use super::table::Table;
 use super::{Builtin, Form, OnFailure};
 use crate::android::cache;
+use crate::blocks::list::Transfer;
 use crate::blocks::{
     self, BLOCK, PackagedError, PackagedUpdate, RangeSet, Survey, TransferList, Update,
 };
 use crate::device::{self, Access, File, Kind};
 use crate::images;
 use crate::recovery::Cause;
+use crate::script::Span;
 use crate::session::{Call, Failure, Outcome, Session, Stop, Value, resume_state_bytes};
+use crate::support::digest::Sha1;
+use crate::support::parallel::Resources;
 use crate::support::text::{as_path, shown, shown_path};
 
 const ARGUMENTS: &str = "device, transfer_list, new_data_entry, patch_entry";
@@ -160,7 +165,7 @@ impl<'s> Request<'s> {
         }
         let (is_retry, progress) = (session.options.is_retry, &mut session.pipe.checking());
         self.packaged
-            .survey(update, is_retry, progress)
+            .survey(update, is_retry, &[], progress)
             .map_err(failure)
     }
 }
@@ -253,7 +258,7 @@ fn warn_if_cache_is_in_memory(session: &mut Session<'_>) {
 fn range_sha1(call: &mut Call<'_, '_>) -> Outcome {
     let [name, ranges] = call.texts()?;
     let ranges = RangeSet::parse(&ranges).map_err(|error| call.bad_argument(error))?;
-    let (session, path) = (&mut *call.session, as_path(&name));
+    let (place, session, path) = (call.span(), &mut *call.session, as_path(&name));
     let device = session
         .system
         .open(path, Access::Read)
@@ -273,9 +278,61 @@ fn range_sha1(call: &mut Call<'_, '_>) -> Outcome {
         }
         .into());
     }
-    let (resources, progress) = (session.options.resources, &mut session.pipe.checking());
-    let hash = blocks::range_sha1_with_progress(&device, &ranges, resources, progress);
+    let partition = session.logical_name(path).unwrap_or(&name).to_vec();
+    let hash = hash_beside_sources(session, place, &device, &partition, &ranges);
     Ok(Value::text(hash.map_err(device_failure)?.to_string()))
+}
+
+/// One hash keeps one core busy. The others check the sources of the update that is to come.
+fn hash_beside_sources(
+    session: &mut Session<'_>,
+    place: Span,
+    device: &File,
+    partition: &[u8],
+    ranges: &RangeSet,
+) -> device::Result<Sha1> {
+    let resources = session.options.resources;
+    // A short hash would be kept waiting, with a bar that does not move.
+    let is_comparable = |list: &TransferList| {
+        ranges.bytes()
+            >= list
+                .transfers
+                .iter()
+                .map(Transfer::source_bytes)
+                .sum::<u64>()
+                / 2
+    };
+    let list = (resources.threads > 1).then(|| session.list_to_survey(place));
+    let list = list.flatten().filter(is_comparable);
+    let update = list.as_ref().map(|list| Update {
+        system: session.system,
+        device,
+        partition,
+        list,
+        resources: Resources {
+            threads: resources.threads - 1,
+            ..resources
+        },
+        tuning: session.options.tuning,
+    });
+    thread::scope(|scope| {
+        let early = update.and_then(|update| {
+            thread::Builder::new()
+                .spawn_scoped(scope, move || update.check_sources_early())
+                .ok()
+        });
+        let hash = blocks::range_sha1_with_progress(
+            device,
+            ranges,
+            resources,
+            &mut session.pipe.checking(),
+        );
+        session
+            .notes
+            .sound_sources
+            .extend(early.and_then(|early| early.join().ok()?));
+        hash
+    })
 }
 
 fn check_first_block(call: &mut Call<'_, '_>) -> Outcome {

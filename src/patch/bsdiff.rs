@@ -2,46 +2,87 @@
 
 use std::io::Read;
 
+use super::bzip2::{self, Options};
 use super::{Error, Result, Sink, take};
 use crate::support::compression::Brotli;
 
 const STEP: usize = 64 << 10;
 
-/// One of the three compressed streams. Its decoder is large, so it is made at the first read.
-struct Stream<'a> {
-    compression: u8,
-    data: &'a [u8],
-    decoder: Option<Box<dyn Read + 'a>>,
+/// One of the three compressed streams.
+enum Stream<'a> {
+    Plain(&'a [u8]),
+    Bzip2(bzip2::Decoder<'a>),
+    /// Its decoder is large, so it is made at the first read.
+    Brotli(&'a [u8], Option<Brotli<&'a [u8]>>),
 }
 
 impl<'a> Stream<'a> {
-    fn new(compression: u8, data: &'a [u8]) -> Result<Self> {
-        if compression > 2 {
-            return Err(Error::Damaged("it names an unknown compression"));
+    fn new(compression: u8, data: &'a [u8], options: Options, kept: bzip2::Kept) -> Result<Self> {
+        match compression {
+            0 => Ok(Self::Plain(data)),
+            1 => Ok(Self::Bzip2(bzip2::Decoder::new(data, options, kept))),
+            2 => Ok(Self::Brotli(data, None)),
+            _ => Err(Error::Damaged("it names an unknown compression")),
         }
-        Ok(Self {
-            compression,
-            data,
-            decoder: None,
-        })
     }
 
     fn read(&mut self, buffer: &mut [u8]) -> Result<()> {
-        let decoder = self.decoder.get_or_insert_with(|| match self.compression {
-            0 => Box::new(self.data),
-            1 => Box::new(bzip2::bufread::BzDecoder::new(self.data)),
-            _ => Box::new(Brotli::new(self.data)),
-        });
-        let read = decoder.read_exact(buffer);
-        read.map_err(|_| Error::Damaged("a compressed stream is invalid or cut short"))
+        let is_read = match self {
+            Self::Plain(data) => data.read_exact(buffer).is_ok(),
+            Self::Bzip2(decoder) => decoder.read(buffer).is_ok(),
+            Self::Brotli(data, decoder) => {
+                let decoder = decoder.get_or_insert_with(|| Brotli::new(data));
+                decoder.read_exact(buffer).is_ok()
+            }
+        };
+        is_read.then_some(()).ok_or(Error::Damaged(
+            "a compressed stream is invalid or cut short",
+        ))
+    }
+
+    fn into_kept(self) -> bzip2::Kept {
+        match self {
+            Self::Bzip2(decoder) => decoder.into_kept(),
+            _ => bzip2::Kept::default(),
+        }
     }
 }
 
-pub struct Patch<'a> {
+/// What one application of a patch leaves to speed up the next.
+#[derive(Default)]
+pub(crate) struct Kept([bzip2::Kept; 3]);
+
+/// What a patch is applied to.
+pub(crate) trait Source {
+    type Error: From<Error>;
+
+    /// Some of the bytes from `offset` on. There are none only past the end.
+    fn at(&mut self, offset: u64) -> std::result::Result<&[u8], Self::Error>;
+}
+
+impl Source for &[u8] {
+    type Error = Error;
+
+    fn at(&mut self, offset: u64) -> Result<&[u8]> {
+        let offset = usize::try_from(offset).unwrap_or(usize::MAX);
+        Ok(self.get(offset..).unwrap_or_default())
+    }
+}
+
+pub(crate) struct Patch<'a> {
     size: u64,
     control: Stream<'a>,
     differences: Stream<'a>,
     extra: Stream<'a>,
+    /// The bytes that the steps so far make, and how many of those steps made nothing.
+    planned: u64,
+    idle_steps: u64,
+    /// What is left of the current step.
+    changed: u64,
+    added: u64,
+    jump: i64,
+    /// In the source.
+    position: i64,
 }
 
 /// Numbers are a sign bit and a magnitude.
@@ -56,7 +97,7 @@ fn length(input: &mut &[u8]) -> Result<u64> {
 
 impl<'a> Patch<'a> {
     /// Unrelated bytes may follow the patch.
-    pub fn parse(mut input: &'a [u8]) -> Result<Self> {
+    pub(super) fn parse(mut input: &'a [u8], options: Options, kept: Kept) -> Result<Self> {
         let compression = match take::<8>(&mut input).map_err(|_| Error::UnknownFormat)? {
             magic if magic == *b"BSDIFF40" => [1; 3],
             [b'B', b'S', b'D', b'F', b'2', compression @ ..] => compression,
@@ -70,16 +111,43 @@ impl<'a> Patch<'a> {
                 .and_then(|length| input.split_off(..length));
             section.ok_or(Error::Damaged("it is shorter than its header states"))
         };
+        let Kept([first, second, third]) = kept;
+        // The differences are nearly all of most patches.
+        let share = |eighths| Options {
+            allowance: options.allowance / 8 * eighths,
+            ..options
+        };
         Ok(Self {
             size,
-            control: Stream::new(compression[0], section(control)?)?,
-            differences: Stream::new(compression[1], section(differences)?)?,
-            extra: Stream::new(compression[2], input)?,
+            control: Stream::new(compression[0], section(control)?, share(1), first)?,
+            differences: Stream::new(compression[1], section(differences)?, share(6), second)?,
+            extra: Stream::new(compression[2], input, share(1), third)?,
+            planned: 0,
+            idle_steps: 0,
+            changed: 0,
+            added: 0,
+            jump: 0,
+            position: 0,
         })
     }
 
+    /// For a result of `size` bytes that the caller reads in pieces, and checks by its hash.
+    ///
+    /// Up to `allowance` bytes are held for [`Self::into_kept`].
+    pub fn unchecked(input: &'a [u8], size: u64, allowance: usize, kept: Kept) -> Result<Self> {
+        let options = Options {
+            skips_sums: true,
+            allowance,
+        };
+        Self::parse(input, options, kept)?.expecting(size)
+    }
+
+    pub fn into_kept(self) -> Kept {
+        Kept([self.control, self.differences, self.extra].map(Stream::into_kept))
+    }
+
     /// Refuses a patch whose result would have another size.
-    pub fn expecting(self, expected: u64) -> Result<Self> {
+    pub(super) fn expecting(self, expected: u64) -> Result<Self> {
         if self.size != expected {
             return Err(Error::WrongSize {
                 expected,
@@ -89,56 +157,99 @@ impl<'a> Patch<'a> {
         Ok(self)
     }
 
-    pub fn apply(mut self, source: &[u8], sink: Sink<'_>) -> Result<()> {
+    pub(super) fn apply(mut self, mut source: &[u8], sink: Sink<'_>) -> Result<()> {
         let mut buffer = vec![0; self.size.min(STEP as u64) as usize];
-        let (mut left, mut position, mut idle_steps) = (self.size, 0i64, 0);
-        while left > 0 {
-            let mut step = [0; 24];
-            self.control.read(&mut step)?;
-            let step = &mut &step[..];
-            let (changed, added, jump) = (length(step)?, length(step)?, number(step)?);
-            let overrun = Error::Damaged("it runs past its stated size");
-            left = left.checked_sub(changed + added).ok_or(overrun)?;
-            // A few bytes of bzip2 can hold billions of steps that make nothing.
-            idle_steps += u64::from(changed + added == 0);
-            if idle_steps > self.size - left + 4096 {
-                return Err(Error::Damaged("it makes no progress"));
+        for done in (0..self.size).step_by(STEP) {
+            let piece = &mut buffer[..(self.size - done).min(STEP as u64) as usize];
+            self.read(piece, &mut source)?;
+            sink(piece)?;
+        }
+        Ok(())
+    }
+
+    /// Fills the buffer with the next bytes of the result.
+    pub fn read<S: Source>(
+        &mut self,
+        mut buffer: &mut [u8],
+        source: &mut S,
+    ) -> std::result::Result<(), S::Error> {
+        while !buffer.is_empty() {
+            if self.changed > 0 {
+                let part = part_of(&mut buffer, &mut self.changed);
+                self.differences.read(part)?;
+                add_source(part, source, self.position)?;
+                self.position = self.position.saturating_add(part.len() as i64);
+            } else if self.added > 0 {
+                self.extra.read(part_of(&mut buffer, &mut self.added))?;
+            } else {
+                self.begin_step()?;
             }
-            for count in steps(changed) {
-                self.differences.read(&mut buffer[..count])?;
-                add_source(&mut buffer[..count], source, position);
-                position = position.saturating_add(count as i64);
-                sink(&buffer[..count])?;
-            }
-            for count in steps(added) {
-                self.extra.read(&mut buffer[..count])?;
-                sink(&buffer[..count])?;
-            }
-            position = position.saturating_add(jump);
+        }
+        Ok(())
+    }
+
+    fn begin_step(&mut self) -> Result<()> {
+        self.position = self.position.saturating_add(self.jump);
+        let mut step = [0; 24];
+        self.control.read(&mut step)?;
+        let step = &mut &step[..];
+        (self.changed, self.added, self.jump) = (length(step)?, length(step)?, number(step)?);
+        let made = self.changed + self.added;
+        if made > self.size - self.planned {
+            return Err(Error::Damaged("it runs past its stated size"));
+        }
+        self.planned += made;
+        // A few bytes of bzip2 can hold billions of steps that make nothing.
+        self.idle_steps += u64::from(made == 0);
+        if self.idle_steps > self.planned + 4096 {
+            return Err(Error::Damaged("it makes no progress"));
         }
         Ok(())
     }
 }
 
-fn steps(total: u64) -> impl Iterator<Item = usize> {
-    (0..total)
-        .step_by(STEP)
-        .map(move |done| (total - done).min(STEP as u64) as usize)
+/// Takes as much of the buffer as is `left` to make, up to what stays in the CPU's cache.
+fn part_of<'b>(buffer: &mut &'b mut [u8], left: &mut u64) -> &'b mut [u8] {
+    let count = (*left).min(buffer.len().min(STEP) as u64);
+    *left -= count;
+    buffer.split_off_mut(..count as usize).unwrap_or_default()
 }
 
 /// Source bytes outside the source count as zero.
-fn add_source(differences: &mut [u8], source: &[u8], position: i64) {
-    let distance = usize::try_from(position.unsigned_abs()).unwrap_or(usize::MAX);
-    let (skipped, start) = if position < 0 {
-        (distance, 0)
-    } else {
-        (0, distance)
-    };
-    let differences = differences.get_mut(skipped..).unwrap_or_default();
-    for (difference, old) in differences
-        .iter_mut()
-        .zip(source.get(start..).unwrap_or_default())
-    {
-        *difference = difference.wrapping_add(*old);
+fn add_source<S: Source>(
+    differences: &mut [u8],
+    source: &mut S,
+    position: i64,
+) -> std::result::Result<(), S::Error> {
+    let before = usize::try_from(position.min(0).unsigned_abs()).unwrap_or(usize::MAX);
+    let mut rest = differences.get_mut(before..).unwrap_or_default();
+    let mut offset = position.max(0) as u64;
+    while !rest.is_empty() {
+        let old = source.at(offset)?;
+        if old.is_empty() {
+            break;
+        }
+        let part;
+        (part, rest) = rest.split_at_mut(old.len().min(rest.len()));
+        add_bytes(part, old);
+        offset += part.len() as u64;
+    }
+    Ok(())
+}
+
+fn add_bytes(mut sums: &mut [u8], mut added: &[u8]) {
+    // Without vectors, a word at a time is the next best thing.
+    if cfg!(target_arch = "arm") {
+        const LOW: u32 = 0x7f7f_7f7f;
+        let words;
+        (words, sums) = sums.as_chunks_mut();
+        for (word, &other) in words.iter_mut().zip(added.as_chunks().0) {
+            let (left, right) = (u32::from_ne_bytes(*word), u32::from_ne_bytes(other));
+            *word = (((left & LOW) + (right & LOW)) ^ ((left ^ right) & !LOW)).to_ne_bytes();
+        }
+        added = &added[size_of_val(words)..];
+    }
+    for (sum, other) in sums.iter_mut().zip(added) {
+        *sum = sum.wrapping_add(*other);
     }
 }

@@ -2,6 +2,7 @@
 
 use flate2::{Decompress, FlushDecompress, Status};
 
+use super::bzip2::Options;
 use super::zlib::{Deflater, Settings};
 use super::{Error, Result, Sink, bsdiff, take, within_limit};
 use crate::support::memory;
@@ -21,16 +22,22 @@ fn long(input: &mut &[u8]) -> Result<u64> {
 }
 
 /// `chunks` is the part of `patch` after the magic.
-pub fn apply(source: &[u8], patch: &[u8], mut chunks: &[u8], sink: Sink<'_>) -> Result<()> {
+pub fn apply(
+    source: &[u8],
+    patch: &[u8],
+    mut chunks: &[u8],
+    options: Options,
+    sink: Sink<'_>,
+) -> Result<()> {
     let input = &mut chunks;
     for _ in 0..word(input)? {
         match word(input)? {
             NORMAL => {
-                let (source, patch) = locate(input, source, patch)?;
+                let (source, patch) = locate(input, source, patch, options)?;
                 patch.apply(source, sink)?;
             }
             DEFLATE => {
-                let (source, patch) = locate(input, source, patch)?;
+                let (source, patch) = locate(input, source, patch, options)?;
                 let source = inflate(source, within_limit(long(input)?)?)?;
                 let patch = patch.expecting(within_limit(long(input)?)?)?;
                 let mut deflater = Deflater::new(settings(input)?)?;
@@ -56,6 +63,7 @@ fn locate<'s, 'p>(
     input: &mut &[u8],
     source: &'s [u8],
     patch: &'p [u8],
+    options: Options,
 ) -> Result<(&'s [u8], bsdiff::Patch<'p>)> {
     let mut index = || Ok::<_, Error>(usize::try_from(long(input)?).unwrap_or(usize::MAX));
     let (start, length, offset) = (index()?, index()?, index()?);
@@ -64,7 +72,10 @@ fn locate<'s, 'p>(
     let patch = patch
         .get(offset..)
         .ok_or(Error::Damaged("a chunk lies outside the patch"))?;
-    Ok((source, bsdiff::Patch::parse(patch)?))
+    Ok((
+        source,
+        bsdiff::Patch::parse(patch, options, bsdiff::Kept::default())?,
+    ))
 }
 
 fn settings(input: &mut &[u8]) -> Result<Settings> {

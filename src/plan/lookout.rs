@@ -10,7 +10,11 @@ use super::judge::{Reach, Trial};
 use super::{Answer, MAX_OP_LISTS, Planner, Step, Test, Use};
 use crate::builtins::effects::{Arguments, Effect, Effects, Foreseen};
 use crate::script::{Expr, Kind, Span};
-use crate::session::{Call, Dispatch, Failure, Halt, OnFailure, Outcome, Refusal, Stop, Value};
+use crate::session::{
+    Call, Dispatch, Failure, Halt, OnFailure, Outcome, Refusal, Session, Stop, Value,
+};
+
+const MAX_HEAD_STARTS: usize = 16;
 
 /// Stands between the session and the functions.
 pub(crate) struct Lookout<'s> {
@@ -19,6 +23,7 @@ pub(crate) struct Lookout<'s> {
     reach: Cell<Reach>,
     /// The images that the script itself has found fit to patch.
     checked_images: RefCell<BTreeSet<Vec<u8>>>,
+    head_starts: Cell<usize>,
 }
 
 impl<'s> Lookout<'s> {
@@ -31,6 +36,7 @@ impl<'s> Lookout<'s> {
                 Reach::Storage
             }),
             checked_images: RefCell::default(),
+            head_starts: Cell::new(0),
         }
     }
 
@@ -92,6 +98,26 @@ impl<'s> Lookout<'s> {
     }
 }
 
+/// Even a mount may write to a partition.
+fn leaves_blocks_alone(effect: &Effect) -> bool {
+    matches!(
+        effect,
+        Effect::Nothing
+            | Effect::Says(_)
+            | Effect::Loads(_)
+            | Effect::Hashes(_)
+            | Effect::ReadsProperty(_)
+            | Effect::TestsDevice(_)
+            | Effect::AddsSlotSuffix(_)
+            | Effect::ChecksImage(_)
+            | Effect::ReadsBlocks { .. }
+            | Effect::Verifies(_)
+            | Effect::Asks
+            | Effect::NeedsCache(_)
+            | Effect::Maps(_)
+    )
+}
+
 impl Dispatch for Lookout<'_> {
     fn op_lists_after(&self, place: Span) -> Vec<Vec<u8>> {
         let mut entries = Vec::new();
@@ -112,6 +138,31 @@ impl Dispatch for Lookout<'_> {
         entries
     }
 
+    fn list_to_survey(&self, place: Span) -> Option<Vec<u8>> {
+        // Each answer costs a walk, and a script may hash any number of times.
+        let asked = self.head_starts.replace(self.head_starts.get() + 1);
+        if self.reach.get() == Reach::Storage || asked >= MAX_HEAD_STARTS {
+            return None;
+        }
+        let (mut hashed, mut entry) = (None, None);
+        self.planner
+            .walk_from(place.start, &mut |step: &Step<'_>, _: &[Test]| {
+                match &step.effect {
+                    Effect::ReadsBlocks { device, .. } if step.call.span == place => {
+                        hashed = Some(device.clone())
+                    }
+                    Effect::Updates(update) if hashed.as_ref() == Some(&update.device) => {
+                        entry = update.list.entry().map(<[u8]>::to_vec);
+                        return Answer::Stop;
+                    }
+                    Effect::EditsSuper { .. } => return Answer::Stop,
+                    _ => {}
+                }
+                Answer::Open
+            });
+        entry
+    }
+
     fn run(&self, call: &mut Call<'_, '_>) -> (Outcome, OnFailure) {
         let halt = |halt: Halt| (Err(halt.into()), OnFailure::Abort(None));
         let effect = (self.reach.get() < Reach::Storage).then(|| self.effect_of(call));
@@ -122,7 +173,13 @@ impl Dispatch for Lookout<'_> {
             return halt(refused);
         }
         let damage_count = call.session.package.damage_count();
+        // Both before and after, since the call's arguments may hash, and may change things.
+        let is_harmless = effect.as_ref().is_some_and(leaves_blocks_alone);
+        let forget =
+            |session: &mut Session<'_>| session.notes.sound_sources.retain(|_| is_harmless);
+        forget(call.session);
         let (outcome, on_failure) = self.planner.functions.run(call);
+        forget(call.session);
         match (&outcome, effect) {
             (Err(Stop::Failed(failure)), _)
                 if call.session.package.damage_count() > damage_count =>

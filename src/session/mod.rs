@@ -49,6 +49,11 @@ pub(crate) trait Dispatch {
     fn op_lists_after(&self, _place: Span) -> Vec<Vec<u8>> {
         Vec::new()
     }
+
+    /// If the plan is yet to survey the partition that the call at `place` reads, the entry of the transfer list.
+    fn list_to_survey(&self, _place: Span) -> Option<Vec<u8>> {
+        None
+    }
 }
 
 pub struct Session<'a> {
@@ -85,6 +90,8 @@ pub(crate) struct Notes {
     pub stranded: Option<images::Location>,
     /// What the plan found for calls of the block builtins, by where each starts in the script.
     pub surveys: BTreeMap<u32, blocks::Survey>,
+    /// What `range_sha1` found out in passing. The plan forgets it at any step that could outdate it.
+    pub sound_sources: Vec<blocks::SoundSources>,
     pub has_warned_of_cache: bool,
 }
 
@@ -205,6 +212,19 @@ impl<'a> Session<'a> {
             .iter()
             .map_while(load)
             .collect()
+    }
+
+    /// See [`Dispatch::list_to_survey`].
+    pub(crate) fn list_to_survey(&self, place: Span) -> Option<blocks::TransferList> {
+        let entry = self
+            .package
+            .entry(&self.functions.list_to_survey(place)?)
+            .ok()?;
+        let text = self
+            .package
+            .read(entry, blocks::TransferList::MAX_SIZE)
+            .ok()?;
+        blocks::TransferList::parse(&text).ok()
     }
 
     pub(crate) fn programs(&self) -> Programs<'a> {

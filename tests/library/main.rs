@@ -1,7 +1,9 @@
 //! Whole installs in memory: the language, the messages, packages, patches and transfer lists.
 
 mod blocks;
+mod head_start;
 mod language;
+mod large_transfers;
 mod messages;
 mod old_scripts;
 mod packages;

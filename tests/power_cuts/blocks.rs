@@ -131,6 +131,17 @@ fn workers_that_read_ahead_never_see_overwritten_blocks() {
 }
 
 #[test]
+fn any_cut_is_survived_when_every_transfer_is_streamed() {
+    survive(5 << 20, 1500, |rng| {
+        let cache = [Cache::Roomy, Cache::Exact, Cache::Tight][rng.usize(..3)];
+        let mut trial = one_partition(rng, cache);
+        trial.options.resources.memory = 12 << 10;
+        trial.options.resources.threads = usize::from(rng.usize(..10) == 0);
+        trial
+    });
+}
+
+#[test]
 fn every_sync_is_needed() {
     fn is_partition(event: &Event<'_>) -> bool {
         event.path.starts_with("/dev")

@@ -23,6 +23,8 @@ pub(super) struct Sources<'a> {
     partition: Vec<u8>,
     /// Whether no mounted filesystem can write to the partition meanwhile.
     is_at_rest: bool,
+    /// If so, its name may stand for other blocks than it does now.
+    follows_op_list: bool,
 }
 
 impl Sources<'_> {
@@ -40,9 +42,13 @@ impl Sources<'_> {
     /// Surveys the partition, and leaves the result for the call that starts at byte `start`.
     pub fn check(&self, session: &mut Session<'_>, start: u32) -> Judged {
         let (update, is_retry) = (self.update(session), session.options.is_retry);
+        let sound = match self.is_at_rest && !self.follows_op_list {
+            true => &session.notes.sound_sources[..],
+            false => &[],
+        };
         let survey = self
             .packaged
-            .survey(&update, is_retry, &mut session.pipe.checking());
+            .survey(&update, is_retry, sound, &mut session.pipe.checking());
         let survey = survey.map_err(fault)?;
         update
             .check_start(&survey, resume_state_bytes(session.system)?)
@@ -161,6 +167,7 @@ impl<'a> Judge<'_, 'a, '_> {
             device,
             partition,
             is_at_rest,
+            follows_op_list: self.outlook.op_lists > 0,
         });
         if let Some(sources) = sources.as_ref().filter(|_| writes) {
             sources

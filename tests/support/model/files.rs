@@ -51,7 +51,9 @@ fn blocks(offset: u64, length: usize) -> Range<u64> {
 impl Storage for Handle {
     fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<usize> {
         let mut state = self.model.state();
-        state.announce(Operation::Read, &self.path)?;
+        if !state.announce(Operation::Read, &self.path)? {
+            return Ok(buffer.len());
+        }
         if state
             .disk
             .unreadable
