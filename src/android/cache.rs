@@ -4,6 +4,7 @@ use std::cmp::Reverse;
 use std::path::{Path, PathBuf};
 
 use crate::device::{Context, Kind, Result, System};
+use crate::support::sorting;
 use crate::support::text::{decimal, shown_path};
 
 const CACHE: &str = "/cache";
@@ -92,7 +93,7 @@ fn expendable(system: &dyn System) -> Result<Vec<(PathBuf, u64)>> {
     };
     let mut logs =
         Vec::from_iter(inside(RECOVERY_DIRECTORY).filter(|path| log_age(path).is_some()));
-    logs.sort_by_key(|path| Reverse(log_age(path)));
+    sorting::sort_by_key(&mut logs, |path| Reverse(log_age(path)));
     let open = system.open_files().context("list", "/proc")?;
     let mut files = Vec::new();
     for path in inside(CACHE)

@@ -129,8 +129,8 @@ impl Update<'_> {
         patches: &mut Patches<'_>,
     ) -> Vec<(u64, Result<(usize, Vec<u8>)>)> {
         let order = batch.waves.iter().flatten().copied();
-        let mut fetched: BTreeMap<usize, Vec<u8>> =
-            order.clone().map(|index| (index, Vec::new())).collect();
+        let mut fetched = BTreeMap::new();
+        fetched.extend(order.clone().map(|index| (index, Vec::new())));
         for (&index, patch) in &mut fetched {
             match patches.fetch(&self.list.transfers[index]) {
                 Ok(data) => *patch = data,

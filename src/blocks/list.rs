@@ -5,6 +5,7 @@ use std::ops::Range;
 use super::{BLOCK, BlockSet, RangeSet};
 use crate::android::hash_tree::HashTree;
 use crate::support::digest::Sha1;
+use crate::support::sorting;
 
 /// A whole list that has passed every check that needs no device. Lines count from 1.
 #[derive(Debug)]
@@ -154,7 +155,7 @@ impl TransferList {
             .chain(stashes)
             .chain(self.fills.iter().map(Command::Fill))
             .collect();
-        all.sort_by_key(|command| match command {
+        sorting::sort_by_key(&mut all, |command| match command {
             Command::Transfer(Transfer { line, .. })
             | Command::Stash(_, Stash { line, .. })
             | Command::Fill(Fill { line, .. }) => *line,

@@ -22,6 +22,7 @@ pub use reader::{EntryReader, PositionedReader};
 
 use crate::device::System;
 use crate::support::parallel::{self, PIECE, Resources};
+use crate::support::sorting;
 use crate::support::text::{as_path, shown};
 use source::Source;
 
@@ -162,7 +163,7 @@ impl Package {
         let prefix = normal_name(&[folder, b"/"].concat());
         let entries = self.entries_under(&prefix).iter();
         let mut files = Vec::from_iter(entries.filter(|entry| !entry.is_folder()));
-        files.sort_by_key(|entry| entry.offset);
+        sorting::sort_by_key(&mut files, |entry| entry.offset);
         (files, prefix.len())
     }
 

@@ -4,4 +4,5 @@ pub mod compression;
 pub mod digest;
 pub mod memory;
 pub mod parallel;
+pub(crate) mod sorting;
 pub mod text;

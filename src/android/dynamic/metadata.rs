@@ -3,6 +3,7 @@
 use std::ops::Range;
 
 use super::{Name, Unfit};
+use crate::support::sorting;
 
 /// Extents count in these, whatever the device's own sector size.
 pub(super) const SECTOR: u64 = 512;
@@ -157,7 +158,7 @@ impl Metadata {
             let here = extents.iter().filter(|it| it.device == Some(device));
             taken.extend(here.map(|extent| (&extent.sectors, name)));
         }
-        taken.sort_by_key(|(sectors, _)| (sectors.start, sectors.end));
+        sorting::sort_by_key(&mut taken, |(sectors, _)| (sectors.start, sectors.end));
         taken
     }
 

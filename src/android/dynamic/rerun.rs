@@ -12,6 +12,7 @@ use std::collections::BTreeSet;
 use super::allocation::truncate;
 use super::metadata::SECTOR;
 use super::{DEFAULT_GROUP, Extent, Group, Metadata, Name, Op, OpList, Partition, Placement};
+use crate::support::sorting;
 
 /// Whether `ops` must be skipped because `current` is what they lead to.
 pub fn is_done(ops: &OpList, current: &Metadata) -> bool {
@@ -84,7 +85,7 @@ fn outline(metadata: &Metadata) -> impl Eq {
     let (groups, partitions) = (metadata.groups.iter(), metadata.partitions.iter());
     let groups = groups.map(|it| (&it.name, it.limit));
     let partitions = partitions.map(|it| (&it.name, &it.group, it.size(), it.attributes));
-    (BTreeSet::from_iter(groups), BTreeSet::from_iter(partitions))
+    (sorting::set_of(groups), sorting::set_of(partitions))
 }
 
 /// Runs ops over what may be their own result.

@@ -7,6 +7,7 @@ use super::parity::read_block;
 use super::{Damage, Error, Parity, Verity, unrepairable};
 use crate::android::hash_tree::BLOCK_SIZE;
 use crate::device::{self, File};
+use crate::support::sorting;
 
 /// Contents by block number.
 type Blocks = BTreeMap<u64, Vec<u8>>;
@@ -113,7 +114,7 @@ impl<'a> Image<'a> {
     /// The damaged blocks of the data among `ranges`, in ascending order.
     pub fn find_damaged(&self, ranges: &[Range<u64>]) -> Result<Vec<u64>, Error> {
         let mut ranges = ranges.to_vec();
-        ranges.sort_by_key(|range| range.start);
+        sorting::sort_by_key(&mut ranges, |range| range.start);
         let (mut damaged, mut next) = (Vec::new(), 0);
         for range in ranges {
             for block in range.start.max(next)..range.end.min(self.verity.data_blocks) {

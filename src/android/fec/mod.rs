@@ -5,7 +5,6 @@ mod layout;
 mod parity;
 mod reed_solomon;
 
-use std::collections::BTreeSet;
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 
@@ -15,6 +14,7 @@ use crate::android::hash_tree::BLOCK_SIZE;
 use crate::device::read_back::{Cached, write_checked};
 use crate::device::{self, Access, File, System};
 use crate::support::parallel::Resources;
+use crate::support::sorting;
 use crate::support::text::shown_path;
 use image::Image;
 use layout::{METADATA_BLOCKS, metadata_ahead_of_tree};
@@ -43,7 +43,7 @@ pub fn repair(system: &dyn System, path: &Path, blocks: &[Range<u64>]) -> Result
     let file = system.open(path, Access::Update)?;
     let image = open(&file)?;
     let damaged = image.find_damaged(blocks)?;
-    let rounds = BTreeSet::from_iter(damaged.iter().map(|&block| image.round_of(block)));
+    let rounds = sorting::set_of(damaged.iter().map(|&block| image.round_of(block)));
     // The repairs are worked out twice rather than held in memory.
     for &round in &rounds {
         image.restore(round, &damaged)?;

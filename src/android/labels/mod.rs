@@ -11,6 +11,7 @@ use std::path::Path;
 use nix::errno::Errno;
 
 use crate::device::{self, Context, System};
+use crate::support::sorting;
 use crate::support::text::shown;
 use pattern::Pattern;
 
@@ -98,7 +99,7 @@ impl FileContexts {
     }
 
     fn new(mut rules: Vec<Rule>) -> Self {
-        rules.sort_by_key(|rule| rule.pattern.is_plain());
+        sorting::sort_by_key(&mut rules, |rule| rule.pattern.is_plain());
         Self { rules }
     }
 

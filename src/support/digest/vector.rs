@@ -86,6 +86,8 @@ fn expand<const N: usize>(blocks: &[Block; N], Words(words): &mut Words<N>) {
 #[cfg(target_arch = "x86_64")]
 #[allow(unsafe_code)]
 pub fn with_avx2() -> Option<super::Compress> {
+    // Only code that is inlined here may use the features, and only a closure can be told to be.
+    #[allow(clippy::redundant_closure)]
     #[target_feature(enable = "avx2,bmi1,bmi2")]
     fn wide(state: &mut State, blocks: &[Block]) {
         compress::<8>(
