@@ -29,18 +29,23 @@ impl Update<'_> {
     pub(super) fn weigh(&self, notes: &Notes<'_>, note: Note, is_retry: bool) -> Result<Weight> {
         let witness = Some(self.witness()?);
         let is_restored = witness == note.before && witness != note.after;
+        // What a later list of the script did to the superblock is no sign of use.
+        let note = notes
+            .after(note)
+            .filter(|it| it.is_finished)
+            .max_by_key(|it| it.place)
+            .unwrap_or(note);
         let now = self.mount_record()?;
         let identity = |record: Option<MountRecord>| record.map(|it| it.identity);
         let is_same_filesystem = note.is_bare || identity(now) == identity(note.record);
         let was_mounted = now
             .zip(note.record)
             .is_some_and(|(now, then)| now.follows(&then));
-        let has_next_list = notes.others.iter().any(|other| other.place > note.place);
         // Nobody has had the phone between a run and its retry. But a script that changes a
         // filesystem changes its superblock, so without that a difference is the flash's fault.
         let is_unused = now.is_some() && witness == note.after && self.list_is_resumable();
         let is_trusted = is_retry && !is_unused;
-        let is_explained = has_next_list || (is_same_filesystem && (is_trusted || was_mounted));
+        let is_explained = is_same_filesystem && (is_trusted || was_mounted);
         Ok(Weight {
             is_restored,
             vouches: is_explained && !is_restored,
@@ -65,11 +70,51 @@ impl Update<'_> {
         if weight.vouches {
             return Ok(Work::Nothing);
         }
-        let found = self.compare_fills(is_pending, false, &mut inquiry)?;
+        let found = self.compare_finished(notes, note, is_pending, &mut inquiry)?;
         if !found.differs || (note.is_bare && self.was_mounted_since(&found, is_pending)?) {
             return Ok(Work::Nothing);
         }
+        // A backup is back, of a build whose first block and sources the list never changes.
+        if !is_pending.contains(&false) && self.has_every_source(inquiry.progress)? {
+            return Ok(self.everything());
+        }
         Err(self.refusal(Refusal::Unexplained))
+    }
+
+    /// For a list of fills with gaps whose note says that it is finished.
+    pub(super) fn are_fills_finished(
+        &self,
+        notes: &Notes<'_>,
+        note: Note,
+        mut inquiry: Inquiry<'_, '_>,
+    ) -> Result<bool> {
+        if self.weigh(notes, note, inquiry.is_retry)?.vouches {
+            return Ok(true);
+        }
+        // Writing again does no harm, unless a later list has built on it.
+        Ok(notes.after(note).next().is_some()
+            && !self
+                .compare_finished(notes, note, &[], &mut inquiry)?
+                .differs)
+    }
+
+    /// Leaves out the blocks of the script's later lists, if it came to one.
+    fn compare_finished(
+        &self,
+        notes: &Notes<'_>,
+        note: Note,
+        is_pending: &[bool],
+        inquiry: &mut Inquiry<'_, '_>,
+    ) -> Result<Comparison> {
+        let rewritten = notes
+            .after(note)
+            .next()
+            .map(|_| (inquiry.later_blocks)())
+            .unwrap_or_default();
+        let mut transfers = self.list.transfers.iter().zip(is_pending);
+        let lacks_a_result = transfers
+            .any(|(transfer, &is_pending)| is_pending && !rewritten.overlaps(&transfer.target));
+        self.compare_fills(lacks_a_result, false, &rewritten, inquiry)
     }
 
     /// Whether a transfer has lost its result and regained a source that the update had destroyed.
@@ -114,9 +159,13 @@ impl Update<'_> {
         if inquiry.new_data.is_none() || (is_halfway && now.is_none()) {
             return Ok(false);
         }
-        let found = self.compare_fills(is_pending, true, inquiry)?;
+        let found = self.compare_fills(is_halfway, true, &BlockSet::default(), inquiry)?;
+        // A superblock that the list does not write was never mounted in the package's image.
+        let unmounted = now
+            .filter(|_| found.differs && !is_halfway && !self.list.named_blocks().contains(0))
+            .map(MountRecord::unmounted);
         let was_mounted = now
-            .zip(found.record)
+            .zip(found.record.or(unmounted))
             .is_some_and(|(now, then)| now.follows(&then));
         // Writing would undo half of what the mount did, and nothing shows that the fills were complete.
         if was_mounted && !(is_halfway && self.has_every_source(inquiry.progress)?) {
@@ -125,20 +174,22 @@ impl Update<'_> {
         Ok(!found.differs)
     }
 
-    /// Stops once it has found a difference and the superblock. A pending transfer is a difference.
+    /// Stops once it has found a difference and the superblock. What is `rewritten` may hold anything.
     fn compare_fills(
         &self,
-        is_pending: &[bool],
+        lacks_a_result: bool,
         expects_erased_zeros: bool,
+        rewritten: &BlockSet,
         inquiry: &mut Inquiry<'_, '_>,
     ) -> Result<Comparison> {
         let has_new_data = inquiry.new_data.is_some();
         let is_compared = |content: &Content| match content {
             Content::New => has_new_data,
             Content::Erased => expects_erased_zeros,
-            Content::Zero | Content::HashTree(_) => true,
+            Content::Zero => true,
+            Content::HashTree(_) => rewritten.to_ranges().is_empty(),
         };
-        let fills = self.list.fills.iter().zip(self.lasting_blocks());
+        let fills = self.list.fills.iter().zip(self.lasting_blocks(rewritten));
         let fills = Vec::from_iter(fills.filter(|(fill, _)| is_compared(&fill.content)));
         let total = fills
             .iter()
@@ -151,8 +202,7 @@ impl Update<'_> {
                 .iter()
                 .any(|(fill, lasting)| matches!(fill.content, Content::New) && lasting.contains(0)),
             found: Comparison {
-                differs: is_pending.contains(&true)
-                    || self.device.size()? < self.list.target_size(),
+                differs: lacks_a_result || self.device.size()? < self.list.target_size(),
                 record: None,
             },
         };
@@ -185,9 +235,10 @@ impl Update<'_> {
         Ok(comparer.found)
     }
 
-    /// For each fill, those of its blocks that no later line changes.
-    fn lasting_blocks(&self) -> Vec<BlockSet> {
+    /// For each fill, those of its blocks that no later line or list changes.
+    fn lasting_blocks(&self, rewritten: &BlockSet) -> Vec<BlockSet> {
         let mut later = self.list.targets(|_| true);
+        later.extend(&rewritten.to_ranges());
         let mut lasting = Vec::from_iter(self.list.fills.iter().rev().map(|fill| {
             let own = BlockSet::from(&later.missing_from(&fill.target));
             later.extend(&fill.target);

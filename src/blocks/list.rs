@@ -208,6 +208,15 @@ impl TransferList {
         blocks
     }
 
+    /// Every block that the list writes or erases.
+    pub(crate) fn named_blocks(&self) -> BlockSet {
+        let mut blocks = self.targets(|_| true);
+        self.fills
+            .iter()
+            .for_each(|fill| blocks.extend(&fill.target));
+        blocks
+    }
+
     fn fill_bytes(&self, counts: impl Fn(&Content) -> bool) -> u64 {
         let fills = self.fills.iter().filter(|fill| counts(&fill.content));
         fills.fold(0, |sum, fill| sum.saturating_add(fill.target.bytes()))

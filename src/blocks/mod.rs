@@ -178,6 +178,7 @@ impl Update<'_> {
             is_retry: false,
             stash_names: &[],
             sound: &[],
+            later_blocks: &BlockSet::default,
             new_data: None,
             progress: &mut |_, _| {},
         })?;
@@ -204,6 +205,7 @@ impl Update<'_> {
             is_retry,
             stash_names: &[],
             sound: &[],
+            later_blocks: &BlockSet::default,
             new_data: is_noted.then_some(NewDataSource {
                 name: new_data.name,
                 reader: &mut *new_data.reader,

@@ -127,6 +127,14 @@ impl<'a> Notes<'a> {
         self.own.filter(|note| !note.is_finished)
     }
 
+    /// The notes of the lists that the same run went on to.
+    pub fn after(&self, note: Note) -> impl Iterator<Item = Note> {
+        self.others
+            .iter()
+            .copied()
+            .filter(move |other| other.place > note.place)
+    }
+
     /// Deletes the notes that a write is about to make false. That is durable when this returns.
     pub fn withdraw(&mut self, keeps_others: bool) -> Result<()> {
         let mut stale = Files::new();

@@ -6,7 +6,7 @@ use super::fill::NewDataSource;
 use super::head_start::SoundSources;
 use super::io::Progress;
 use super::run::Start;
-use super::work::{Inquiry, Survey};
+use super::work::{Inquiry, LaterBlocks, Survey};
 use super::{Error, ListError, Patches, TransferList, Update};
 use crate::package::{self, Entry, Package};
 use crate::support::compression;
@@ -76,6 +76,7 @@ impl<'p> PackagedUpdate<'p> {
         update: &Update<'_>,
         is_retry: bool,
         sound: &[SoundSources],
+        later_blocks: LaterBlocks<'_>,
         progress: Progress<'_>,
     ) -> Result<Survey> {
         let survey = |reader: &mut (dyn Read + Send)| {
@@ -84,6 +85,7 @@ impl<'p> PackagedUpdate<'p> {
                 is_retry,
                 stash_names: &self.stash_names,
                 sound,
+                later_blocks,
                 new_data: Some(NewDataSource { name, reader }),
                 progress,
             })

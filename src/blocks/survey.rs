@@ -18,7 +18,7 @@ impl Update<'_> {
         } else {
             let notes = Notes::load(self.system, self.partition, self.list)?;
             if self.list.transfers.is_empty() {
-                self.survey_fills(&notes, is_retry)?
+                self.survey_fills(&notes, inquiry)?
             } else if self.list_is_resumable() {
                 self.survey_regular(&notes, inquiry)?
             } else {
@@ -35,10 +35,7 @@ impl Update<'_> {
 
     /// Whether the list reads nothing and leaves no block as it was, so that it is right from any start.
     pub(super) fn list_is_whole_image(&self) -> bool {
-        let mut named = BlockSet::default();
-        let fills = self.list.fills.iter();
-        fills.for_each(|fill| named.extend(&fill.target));
-        let named = named.to_ranges();
+        let named = self.list.named_blocks().to_ranges();
         self.list.transfers.is_empty() && named.blocks() == named.end()
     }
 
@@ -94,15 +91,10 @@ impl Update<'_> {
     }
 
     /// A list of fills with gaps may be an incremental, or else a full image, which is never refused.
-    fn survey_fills(&self, notes: &Notes<'_>, is_retry: bool) -> Result<Work> {
-        let is_vouched_for = match notes.finished() {
-            Some(note) => self.weigh(notes, note, is_retry)?.vouches,
-            None => false,
-        };
-        Ok(if is_vouched_for {
-            Work::Nothing
-        } else {
-            self.everything()
+    fn survey_fills(&self, notes: &Notes<'_>, inquiry: Inquiry<'_, '_>) -> Result<Work> {
+        Ok(match notes.finished() {
+            Some(note) if self.are_fills_finished(notes, note, inquiry)? => Work::Nothing,
+            _ => self.everything(),
         })
     }
 

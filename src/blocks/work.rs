@@ -1,5 +1,6 @@
 //! What a survey goes by, and what it finds.
 
+use super::BlockSet;
 use super::fill::NewDataSource;
 use super::head_start::SoundSources;
 use super::io::Progress;
@@ -48,6 +49,9 @@ impl Survey {
     }
 }
 
+/// Gives the blocks that the script's later lists name on the same partition.
+pub(crate) type LaterBlocks<'a> = &'a dyn Fn() -> BlockSet;
+
 /// What a survey goes by, beside the partition and the cache.
 pub(super) struct Inquiry<'a, 'd> {
     pub is_retry: bool,
@@ -55,6 +59,7 @@ pub(super) struct Inquiry<'a, 'd> {
     pub stash_names: &'a [Option<Sha1>],
     /// Sources that need not be read again.
     pub sound: &'a [SoundSources],
+    pub later_blocks: LaterBlocks<'a>,
     /// A stream to spend on comparing. Without one, what `new` wrote is taken to be there.
     pub new_data: Option<NewDataSource<'d>>,
     /// Starts again from 0 for each pass over the partition.

@@ -114,6 +114,8 @@ struct Request<'s> {
     /// The partition's logical name, or else its path.
     partition: Vec<u8>,
     packaged: PackagedUpdate<'s>,
+    /// The byte of the script at which the call starts.
+    place: u32,
     /// What the plan found for this call.
     foreseen: Option<Survey>,
 }
@@ -137,6 +139,7 @@ impl<'s> Request<'s> {
                 .map_or(name, <[u8]>::to_vec),
             path,
             packaged: packaged.map_err(failure)?,
+            place,
             foreseen: call.session.notes.surveys.remove(&place),
         })
     }
@@ -163,9 +166,10 @@ impl<'s> Request<'s> {
         if let Some(survey) = &self.foreseen {
             return Ok(survey.clone());
         }
+        let later_blocks = session.blocks_named_after(self.place);
         let (is_retry, progress) = (session.options.is_retry, &mut session.pipe.checking());
         self.packaged
-            .survey(update, is_retry, &[], progress)
+            .survey(update, is_retry, &[], &later_blocks, progress)
             .map_err(failure)
     }
 }

@@ -138,6 +138,31 @@ impl Dispatch for Lookout<'_> {
         entries
     }
 
+    fn transfer_lists_after(&self, start: u32) -> Vec<Vec<u8>> {
+        let (mut own, mut entries) = (None, BTreeSet::new());
+        self.planner
+            .walk_from(start, &mut |step: &Step<'_>, _: &[Test]| {
+                match &step.effect {
+                    Effect::Updates(update) | Effect::Verifies(update)
+                        if step.call.span.start == start =>
+                    {
+                        own = Some(update.clone())
+                    }
+                    // After a verify comes the update of the same list.
+                    Effect::Updates(update)
+                        if own.as_ref().is_some_and(|own| {
+                            own.device == update.device && own.list != update.list
+                        }) =>
+                    {
+                        entries.extend(update.list.entry().map(<[u8]>::to_vec));
+                    }
+                    _ => {}
+                }
+                Answer::Open
+            });
+        Vec::from_iter(entries)
+    }
+
     fn list_to_survey(&self, place: Span) -> Option<Vec<u8>> {
         // Each answer costs a walk, and a script may hash any number of times.
         let asked = self.head_starts.replace(self.head_starts.get() + 1);

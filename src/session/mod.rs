@@ -50,6 +50,11 @@ pub(crate) trait Dispatch {
         Vec::new()
     }
 
+    /// The entries of the transfer lists that may follow the one of the call at byte `start`, on its partition.
+    fn transfer_lists_after(&self, _start: u32) -> Vec<Vec<u8>> {
+        Vec::new()
+    }
+
     /// If the plan is yet to survey the partition that the call at `place` reads, the entry of the transfer list.
     fn list_to_survey(&self, _place: Span) -> Option<Vec<u8>> {
         None
@@ -216,15 +221,23 @@ impl<'a> Session<'a> {
 
     /// See [`Dispatch::list_to_survey`].
     pub(crate) fn list_to_survey(&self, place: Span) -> Option<blocks::TransferList> {
-        let entry = self
-            .package
-            .entry(&self.functions.list_to_survey(place)?)
-            .ok()?;
-        let text = self
-            .package
-            .read(entry, blocks::TransferList::MAX_SIZE)
-            .ok()?;
-        blocks::TransferList::parse(&text).ok()
+        transfer_list(self.package, &self.functions.list_to_survey(place)?)
+    }
+
+    /// Finds, when asked, the blocks that [`Dispatch::transfer_lists_after`] name.
+    pub(crate) fn blocks_named_after(&self, start: u32) -> impl Fn() -> blocks::BlockSet + use<'a> {
+        let (functions, package) = (self.functions, self.package);
+        move || {
+            let (entries, mut named) = (
+                functions.transfer_lists_after(start),
+                blocks::BlockSet::default(),
+            );
+            let lists = entries
+                .iter()
+                .filter_map(|name| transfer_list(package, name));
+            lists.for_each(|list| named.extend(&list.named_blocks().to_ranges()));
+            named
+        }
     }
 
     pub(crate) fn programs(&self) -> Programs<'a> {
@@ -323,4 +336,9 @@ impl Host for Session<'_> {
     fn statement_ended(&mut self) {
         self.journal.end_statement();
     }
+}
+
+fn transfer_list(package: &Package, name: &[u8]) -> Option<blocks::TransferList> {
+    let text = package.read(package.entry(name).ok()?, blocks::TransferList::MAX_SIZE);
+    blocks::TransferList::parse(&text.ok()?).ok()
 }

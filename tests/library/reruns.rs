@@ -258,6 +258,7 @@ fn another_package_voids_the_note_but_the_next_list_of_the_same_script_does_not(
     let both = stopped(system("axb"), &zip(&[&first, &second], b""));
     expect_left_alone(&both, &blocks("0b0"), false, None);
     expect_left_alone(&both, &blocks("0?0"), false, Some(UNEXPLAINED));
+    expect_left_alone(&both, &blocks("?b0"), false, Some(UNEXPLAINED));
 
     for other in [&second[..], "4\n3\n0\n0\nzero 2,0,3"] {
         let disk = stopped(
@@ -272,6 +273,62 @@ fn another_package_voids_the_note_but_the_next_list_of_the_same_script_does_not(
             Some("is not the build"),
         );
     }
+}
+
+#[test]
+fn the_next_list_excuses_only_its_own_blocks() {
+    let (a, fill) = (hash("a"), "4\n1\n0\n0\nnew 2,3,4");
+    let shift = format!("4\n2\n0\n0\nmove {a} 2,1,2 1 2,0,1\nzero 2,0,1");
+    let disk = stopped(system("axyz"), &zip(&[&shift, fill], &blocks("n")));
+    let (seen, after, _) = rerun(&disk, &blocks("0ay?"), false);
+    assert!(seen.status == 0 && after.partition("system") == blocks("0ayn"));
+    for damaged in ["0?yn", "?ayn", "????"] {
+        expect_left_alone(&disk, &blocks(damaged), false, Some(UNEXPLAINED));
+    }
+
+    // Written again, the fill would undo the move's work.
+    let take = format!("4\n2\n0\n0\nmove {} 2,1,2 1 2,3,4\nzero 2,3,4", hash("n"));
+    let disk = stopped(
+        system("axyz"),
+        &zip(&["4\n2\n0\n0\nnew 2,2,4", &take], &blocks("mn")),
+    );
+    expect_left_alone(&disk, &blocks("anm0"), false, None);
+    let (seen, disk, _) = rerun(&disk, &blocks("an?0"), false);
+    assert!(seen.status == 0 && disk.partition("system") == blocks("anm0"));
+}
+
+#[test]
+fn a_superblock_that_the_next_list_wrote_is_no_sign_of_use() {
+    let shift = format!("4\n2\n0\n0\nmove {} 2,2,3 1 2,1,2\nzero 2,1,2", hash("a"));
+    let (old, new) = (superblock(1, 0), superblock(1, 1));
+    let disk = Disk::default().with_partition("system", image(&old, "axy"));
+    let disk = stopped(
+        disk,
+        &zip(&[&shift, "4\n2\n0\n0\nnew 2,0,1\nzero 2,3,4"], &new),
+    );
+    expect_left_alone(&disk, &image(&new, "0?0"), false, Some(UNEXPLAINED));
+}
+
+#[test]
+fn a_list_that_spares_its_sources_and_first_block_knows_a_backup_and_a_mount() {
+    let list = format!("4\n2\n0\n0\nmove {} 2,2,3 1 2,1,2\nnew 2,3,4", hash("a"));
+    let (zip, first) = (zip(&[&list], &blocks("n")), superblock(1, 0));
+    let disk = stopped(
+        Disk::default().with_partition("system", image(&first, "axy")),
+        &zip,
+    );
+    let (seen, disk, _) = rerun(&disk, &image(&first, "axy"), false);
+    assert!(seen.status == 0 && disk.partition("system") == image(&first, "aan"));
+
+    // The script has succeeded, so there is no note.
+    let mounted = superblock(1, 1);
+    expect_left_alone(&disk, &image(&mounted, "aan"), false, None);
+    expect_left_alone(
+        &disk,
+        &image(&mounted, "aa+"),
+        false,
+        Some("has been mounted writable since"),
+    );
 }
 
 #[test]

@@ -42,13 +42,18 @@ impl Sources<'_> {
     /// Surveys the partition, and leaves the result for the call that starts at byte `start`.
     pub fn check(&self, session: &mut Session<'_>, start: u32) -> Judged {
         let (update, is_retry) = (self.update(session), session.options.is_retry);
+        let later_blocks = session.blocks_named_after(start);
         let sound = match self.is_at_rest && !self.follows_op_list {
             true => &session.notes.sound_sources[..],
             false => &[],
         };
-        let survey = self
-            .packaged
-            .survey(&update, is_retry, sound, &mut session.pipe.checking());
+        let survey = self.packaged.survey(
+            &update,
+            is_retry,
+            sound,
+            &later_blocks,
+            &mut session.pipe.checking(),
+        );
         let survey = survey.map_err(fault)?;
         update
             .check_start(&survey, resume_state_bytes(session.system)?)
