@@ -43,6 +43,7 @@ class Recovery:
 
 def load(path: Path) -> Recovery:
     recovery = Recovery(Ramdisk.from_folder(path)) if path.is_dir() else _from_file(path)
+    recovery.ramdisk.mend()
     init = recovery.ramdisk.read("/init")
     if not init:
         raise Failure(f"{path} is not a recovery's ramdisk: it has no /init.")

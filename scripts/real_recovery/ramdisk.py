@@ -23,11 +23,10 @@ CYGWIN_LINK = b"!<symlink>"
 class Entry:
     mode: int
     data: bytes = b""
-    owner: tuple[int, int] = (0, 0)
 
 
 class Ramdisk:
-    """Files, folders and links by absolute path."""
+    """Files, folders and links by absolute path. As in Android's own archives, root owns them all."""
 
     def __init__(self) -> None:
         self.entries: dict[str, Entry] = {}
@@ -65,6 +64,10 @@ class Ramdisk:
         self.make_folder(posixpath.dirname(path))
         self.entries[path] = Entry(stat.S_IFREG | permissions, data)
 
+    def mend(self) -> None:
+        """Undoes what git, a umask and Windows do to a ramdisk. Init refuses a file that others may write."""
+        self.entries = {path: _mended(entry) for path, entry in self.entries.items()}
+
     def _add(self, name: str, entry: Entry) -> None:
         path = posixpath.normpath("/" + name.lstrip("/"))
         # Init makes the device nodes.
@@ -95,12 +98,12 @@ class Ramdisk:
                 fields = [int(data[start : start + 8], 16) for start in range(at + 6, at + CPIO_HEADER, 8)]
             except ValueError:
                 break
-            inode, mode, user, group, links, _, size, *_, name_size, _ = fields
+            inode, mode, _, _, links, _, size, *_, name_size, _ = fields
             start = _aligned(at + CPIO_HEADER + name_size)
             if min(fields) < 0 or start + size > len(data):
                 break
             name = os.fsdecode(data[at + CPIO_HEADER : start].partition(b"\0")[0])
-            entry, at = Entry(mode, data[start : start + size], (user, group)), _aligned(start + size)
+            entry, at = Entry(mode, data[start : start + size]), _aligned(start + size)
             if name == CPIO_END:
                 hard_links.clear()
                 at = len(data) - len(data[at:].lstrip(b"\0"))
@@ -122,7 +125,7 @@ class Ramdisk:
         members = [(path[1:], self.entries[path]) for path in sorted(self.entries)]
         for inode, (name, entry) in enumerate([*members, (CPIO_END, Entry(0))]):
             encoded = os.fsencode(name) + b"\0"
-            fields = (inode, entry.mode, *entry.owner, 1, 0, len(entry.data), 0, 0, 0, 0, len(encoded), 0)
+            fields = (inode, entry.mode, 0, 0, 1, 0, len(entry.data), 0, 0, 0, 0, len(encoded), 0)
             for piece in (CPIO_MAGICS[0] + b"%08x" * 13 % fields + encoded, entry.data):
                 out.write(piece + bytes(-len(piece) % 4))
 
@@ -136,15 +139,17 @@ def _throw(error: OSError) -> None:
 
 
 def _unpacked_entry(path: Path, mode: int) -> Entry:
-    """Undoes what git, a umask and Windows do to an unpacked ramdisk. Init refuses files that a group may write."""
     if stat.S_ISLNK(mode):
         return Entry(mode, os.fsencode(os.readlink(path)))
-    if not stat.S_ISREG(mode):
-        return Entry(stat.S_IFMT(mode) | 0o755)
-    data = path.read_bytes()
-    if data.startswith(CYGWIN_LINK):
-        target = data.removeprefix(CYGWIN_LINK)
+    return Entry(mode, path.read_bytes() if stat.S_ISREG(mode) else b"")
+
+
+def _mended(entry: Entry) -> Entry:
+    if not stat.S_ISREG(entry.mode):
+        return entry
+    if entry.data.startswith(CYGWIN_LINK):
+        target = entry.data.removeprefix(CYGWIN_LINK)
         text = target.decode("utf-16" if target.startswith(b"\xff\xfe") else "utf-8", "replace")
         return Entry(stat.S_IFLNK | 0o777, text.rstrip("\0").encode())
-    is_program = mode & stat.S_IXUSR or data.startswith((b"\x7fELF", b"#!"))
-    return Entry(stat.S_IFREG | (0o755 if is_program else 0o644), data)
+    is_program = entry.mode & stat.S_IXUSR or entry.data.startswith((b"\x7fELF", b"#!"))
+    return Entry(stat.S_IFREG | (0o755 if is_program else 0o644), entry.data)

@@ -62,6 +62,8 @@ test_install_reads_every_form() {
   chmod -R a+w from-windows && chmod -x from-windows/init && rm from-windows/etc
   { printf '!<symlink>\xff\xfe' && printf '/system/etc\0' | iconv -t UTF-16LE; } >from-windows/etc
   expect_ramdisk from-windows
+  archive from-windows >repacked.cpio
+  expect_ramdisk repacked.cpio
 }
 
 test_install_refuses_bad_input() {
