@@ -42,14 +42,15 @@ SCRIPT
 }
 
 test_cable_pulled_then_rerun() {
-  mkdir new
+  mkdir new disks
+  truncate -s 6M disks/system.img
   noise system $((6 * MIB)) >new/system.img
   noise vendor $((6 * MIB)) >new/vendor.img
   pack aarch64 full.zip --images new
   sideload 7 full.zip --pull-cable-after $((9 * MIB))
-  expect_text screen 'cable'
-  expect_start disks/system.img new/system.img
-  if expect_start disks/vendor.img new/vendor.img; then fail "The cable came out too late."; fi
+  # System's data had all arrived, but nothing is written until vendor's has been checked too.
+  expect_text screen 'Pulling the cable.' 'cannot read /sideload/package.zip' 'Nothing was changed.'
+  cmp -n $((6 * MIB)) disks/system.img /dev/zero
 
   sideload 0 full.zip
   expect_start disks/system.img new/system.img
