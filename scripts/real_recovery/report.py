@@ -11,7 +11,7 @@ MAX_STARTS = 2
 COMMAND_TAKEN = re.compile(r"Supported API|Running Recovery Commands|Installation aborted")
 INSTALLING = re.compile(r"Finding update package|Verifying update package|Installing zip file")
 # Recovery shows only errors of what it logs with a level.
-LOG_ONLY = re.compile(r"[VDIW]:")
+LOG_ONLY = re.compile(r"[VDIW]:(?! )")
 # The first line of last_install, which is logged whole and ends with an empty line.
 RECORD = re.compile(r"I:/\S*/package\.zip")
 CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")

@@ -118,6 +118,7 @@ test_install_succeeds_across_a_reboot() {
   truncate -s 4M disks/copy.img && truncate -s 4000 disks/trusted.img
   write_script package <<SCRIPT
 if get_stage("$by_name/misc") == "" then set_stage("$by_name/misc", "2/2"); reboot_now("$by_name/misc", "recovery") endif;
+ui_print("Installation aborted.");
 ui_print("Installing on " + getprop("ro.product.device"));
 assert(package_extract_file("boot.img", "$by_name/boot"));
 run_program("/sbin/sh", "-c", "echo Interfaces: \$(ls /sys/class/net). Size: \$(wc -c <\$UPDATE_PACKAGE)
