@@ -104,7 +104,7 @@ unsafe impl GlobalAlloc for Recycling {
 
     unsafe fn dealloc(&self, start: *mut u8, layout: Layout) {
         match rounded(layout) {
-            // bzip2 frees several such tables for each patch, and they would push all else off the shelf.
+            // A few of the largest, such as bzip2's tables, would push all else off the shelf.
             Some(layout) if layout.size() < LARGEST => lock(&SHELF).keep(Block { start, layout }),
             // SAFETY: this is the layout that the block was asked for with.
             rounded => unsafe { System.dealloc(start, rounded.unwrap_or(layout)) },
