@@ -6,13 +6,12 @@ use super::{Invalid, Result};
 /// How many symbols are read with one code.
 const GROUP: usize = 50;
 
-/// Reads what follows a block's checksum. The text has at most `limit` bytes.
+/// Reads a block from its origin on. The text has at most `limit` bytes.
 pub fn read(bits: &mut Bits<'_>, limit: usize) -> Result<Vec<u8>> {
-    // No encoder has made randomised blocks since 1999.
-    let (is_randomised, origin) = (bits.flag(), bits.take(24) as usize);
+    let origin = bits.take(24) as usize;
     let alphabet = read_alphabet(bits);
     let (code_count, group_count) = (bits.take(3) as usize, bits.take(15));
-    if is_randomised || alphabet.is_empty() || !(2..=6).contains(&code_count) {
+    if alphabet.is_empty() || !(2..=6).contains(&code_count) {
         return Err(Invalid);
     }
     let choices = read_choices(bits, code_count, group_count)?;

@@ -8,7 +8,9 @@ mod block;
 mod tests;
 
 use std::collections::VecDeque;
+use std::io::{self, Read};
 
+use ::bzip2::bufread::BzDecoder;
 use bits::Bits;
 
 #[derive(Debug, PartialEq, Eq)]
@@ -46,6 +48,10 @@ pub struct Decoder<'a> {
     current: Block,
     ahead: Kept,
     runs: Runs,
+    /// How many bytes the runs have given.
+    position: u64,
+    /// Takes over at a randomised block, which only old Java and .NET encoders write.
+    library: Option<BzDecoder<&'a [u8]>>,
 }
 
 impl<'a> Decoder<'a> {
@@ -58,12 +64,18 @@ impl<'a> Decoder<'a> {
             current: Block::default(),
             ahead: kept,
             runs: Runs::default(),
+            position: 0,
+            library: None,
         }
     }
 
     pub fn read(&mut self, mut buffer: &mut [u8]) -> Result<()> {
         loop {
+            if let Some(library) = &mut self.library {
+                return library.read_exact(buffer).map_err(|_| Invalid);
+            }
             let count = self.runs.expand(&self.current.text, buffer);
+            self.position += count as u64;
             buffer = &mut buffer[count..];
             if buffer.is_empty() {
                 return Ok(());
@@ -92,7 +104,7 @@ impl<'a> Decoder<'a> {
         }
     }
 
-    fn decode_next(&self) -> Result<Block> {
+    fn decode_next(&mut self) -> Result<Block> {
         let [b'B', b'Z', b'h', level @ b'1'..=b'9', ref blocks @ ..] = *self.data else {
             return Err(Invalid);
         };
@@ -101,6 +113,13 @@ impl<'a> Decoder<'a> {
             return Err(Invalid);
         }
         let sum = bits.take(16) << 16 | bits.take(16);
+        if bits.flag() {
+            let mut library = BzDecoder::new(self.data);
+            io::copy(&mut library.by_ref().take(self.position), &mut io::sink())
+                .map_err(|_| Invalid)?;
+            self.library = Some(library);
+            return Ok(Block::default());
+        }
         let text = block::read(&mut bits, usize::from(level - b'0') * 100_000)?;
         if !self.options.skips_sums && checksum(&text) != sum {
             return Err(Invalid);

@@ -71,6 +71,31 @@ fn what_libbz2_encodes_comes_back_and_again_from_what_was_kept() {
 }
 
 #[test]
+fn a_randomised_block_is_read_too() {
+    let random = &mut Rng::with_seed(3);
+    let data = Vec::from_iter((0..100_300).map(|_| random.u8(..)));
+    let mut stream = encoded(&data, 1);
+    let mut decoder = Decoder::new(&stream, Options::default(), Kept::default());
+    decoder.read(&mut [0]).unwrap();
+    // Randomising first touches a block's 618th byte, so in this short one the flag changes nothing else.
+    let flag = 32 + decoder.current.end as usize + 48 + 32;
+    stream[flag / 8] |= 0x80 >> (flag % 8);
+    let (options, mut kept) = (
+        Options {
+            skips_sums: false,
+            allowance: usize::MAX,
+        },
+        Kept::default(),
+    );
+    for _ in 0..2 {
+        let mut decoder = Decoder::new(&stream, options, kept);
+        assert!(read(&mut decoder, data.len(), random).unwrap() == data);
+        assert!(decoder.library.is_some() && decoder.read(&mut [0]) == Err(Invalid));
+        kept = decoder.into_kept();
+    }
+}
+
+#[test]
 fn damage_gives_an_error_or_the_right_data_and_never_a_panic() {
     let random = &mut Rng::with_seed(2);
     let mut refused = 0;
