@@ -91,6 +91,27 @@ fn f2fs_has_its_size_whichever_unit_the_program_counts_in() {
 }
 
 #[test]
+fn a_failed_second_step_is_no_reason_to_format_again() {
+    if !available(&["mkfs.f2fs"]) {
+        return;
+    }
+    let mut phone = phone!(format("f2fs", 0).bytes());
+    phone.add_empty_partition("system", 96);
+    add_program(
+        &phone,
+        "sbin/mkfs.f2fs",
+        "echo ran >>/tmp/runs; exec /usr/sbin/mkfs.f2fs -f /dev/block/by-name/system",
+    );
+    add_program(&phone, "sbin/sload.f2fs", "exit 3");
+    let (seen, runs) = phone.install_between("PATH=/sbin", "/bin/cat /tmp/runs");
+    assert!(
+        seen.status == 7 && seen.screen().contains("sload.f2fs"),
+        "{seen:?}"
+    );
+    assert_eq!(runs.trim(), "ran");
+}
+
+#[test]
 fn a_wrong_result_is_a_failure_where_nothing_can_stand_in() {
     for (mke2fs, problem) in [
         ("exit 0".to_owned(), "holds no new filesystem"),

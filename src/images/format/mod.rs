@@ -55,6 +55,9 @@ pub(crate) enum Error {
     BuiltIn(#[from] ext4::Error),
     #[error(transparent)]
     Program(#[from] Refusal),
+    /// The filesystem was right, so no other command line would do better.
+    #[error(transparent)]
+    SecondStep(Refusal),
     #[error("the size {stated} does not suit {device}, which has {available} bytes")]
     UnsuitableSize {
         stated: i64,
@@ -251,7 +254,7 @@ impl Job<'_> {
         for recipe in recipes::all(self) {
             for tool in self.order.programs.find(recipe.programs) {
                 match self.try_tool(&tool, &recipe) {
-                    Some(Ok(unlabelled)) => return Ok(unlabelled),
+                    Some(outcome @ (Ok(_) | Err(Error::SecondStep(_)))) => return outcome,
                     Some(Err(error)) => _ = first_error.get_or_insert(error),
                     None => {}
                 }
@@ -278,7 +281,7 @@ impl Job<'_> {
             knows_no_discard &= is_about_usage || !line.stops_discards;
             let made = ran.map_err(Error::from);
             let error = match made.and_then(|()| self.finish(recipe, before.as_ref())) {
-                Ok(unlabelled) => return Some(Ok(unlabelled)),
+                outcome @ (Ok(_) | Err(Error::SecondStep(_))) => return Some(outcome),
                 Err(error) => error,
             };
             log::info!("{error}");
@@ -307,7 +310,8 @@ impl Job<'_> {
             self.order
                 .programs
                 .run_first(programs, arguments)
-                .transpose()?;
+                .transpose()
+                .map_err(Error::SecondStep)?;
         }
         self.mount_and_label()
     }
