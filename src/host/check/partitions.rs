@@ -22,7 +22,6 @@ use crate::support::compression;
 use crate::support::text::shown;
 
 const USUAL_OP_LIST: &[u8] = b"dynamic_partitions_op_list";
-const MAX_OP_LIST_SIZE: u64 = 1 << 20;
 
 struct Checker<'a> {
     contents: &'a Contents<'a>,
@@ -151,7 +150,7 @@ impl Checker<'_> {
     }
 
     fn op_list(&mut self, name: &[u8]) -> Option<OpList> {
-        let saved = self.text(name, MAX_OP_LIST_SIZE, "op-list")?;
+        let saved = self.text(name, OpList::MAX_SIZE, "op-list")?;
         let parsed = OpList::parse(&saved);
         let problem = match &parsed {
             Ok(ops) => &rehearse(ops).err(),
