@@ -103,7 +103,7 @@ fn a_failed_second_step_is_no_reason_to_format_again() {
         "echo ran >>/tmp/runs; exec /usr/sbin/mkfs.f2fs -f /dev/block/by-name/system",
     );
     add_program(&phone, "sbin/sload.f2fs", "exit 3");
-    let (seen, runs) = phone.install_between("PATH=/sbin", "/bin/cat /tmp/runs");
+    let (seen, runs) = phone.install_between("PATH=/sbin", "/usr/bin/cat /tmp/runs");
     assert!(
         seen.status == 7 && seen.screen().contains("sload.f2fs"),
         "{seen:?}"
