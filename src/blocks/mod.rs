@@ -177,7 +177,7 @@ impl Update<'_> {
         let survey = self.survey(Inquiry {
             is_retry: false,
             stash_names: &[],
-            sound: &[],
+            sound: SoundSources::NONE,
             later_blocks: &BlockSet::default,
             new_data: None,
             progress: &mut |_, _| {},
@@ -204,7 +204,7 @@ impl Update<'_> {
         let survey = self.survey(Inquiry {
             is_retry,
             stash_names: &[],
-            sound: &[],
+            sound: SoundSources::NONE,
             later_blocks: &BlockSet::default,
             new_data: is_noted.then_some(NewDataSource {
                 name: new_data.name,

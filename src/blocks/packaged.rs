@@ -75,7 +75,7 @@ impl<'p> PackagedUpdate<'p> {
         &self,
         update: &Update<'_>,
         is_retry: bool,
-        sound: &[SoundSources],
+        sound: &SoundSources,
         later_blocks: LaterBlocks<'_>,
         progress: Progress<'_>,
     ) -> Result<Survey> {

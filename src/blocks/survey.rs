@@ -53,8 +53,8 @@ impl Update<'_> {
         // While every source is on the device, nothing is lost by starting afresh. That spares the
         // usual case, an untouched partition, the reading of every target.
         if is_as_new
-            && !self.is_done(&self.list.transfers[0], self.device.size()?)?
             && (self.is_among(inquiry.sound)? || self.has_every_source(inquiry.progress)?)
+            && self.lacks_a_result()?
         {
             return Ok(self.everything());
         }
@@ -112,6 +112,17 @@ impl Update<'_> {
         }
         self.check_in_order(inquiry.progress)
             .map(|()| Work::InOrder)
+    }
+
+    /// Stops at the first that is missing. Some are there by chance, as when zeros move onto zeros.
+    fn lacks_a_result(&self) -> Result<bool> {
+        let size = self.device.size()?;
+        for transfer in &self.list.transfers {
+            if !self.is_done(transfer, size)? {
+                return Ok(true);
+            }
+        }
+        Ok(false)
     }
 
     /// Whether the device alone has what a first run needs.

@@ -58,7 +58,7 @@ pub(super) struct Inquiry<'a, 'd> {
     /// For each stash, its name if that is a hash.
     pub stash_names: &'a [Option<Sha1>],
     /// Sources that need not be read again.
-    pub sound: &'a [SoundSources],
+    pub sound: &'a SoundSources,
     pub later_blocks: LaterBlocks<'a>,
     /// A stream to spend on comparing. Without one, what `new` wrote is taken to be there.
     pub new_data: Option<NewDataSource<'d>>,

@@ -168,8 +168,9 @@ impl<'s> Request<'s> {
         }
         let later_blocks = session.blocks_named_after(self.place);
         let (is_retry, progress) = (session.options.is_retry, &mut session.pipe.checking());
+        let sound = &session.notes.sound_sources;
         self.packaged
-            .survey(update, is_retry, &[], &later_blocks, progress)
+            .survey(update, is_retry, sound, &later_blocks, progress)
             .map_err(failure)
     }
 }
@@ -192,6 +193,7 @@ fn verify(call: &mut Call<'_, '_>) -> Outcome {
     // Found only by the update, a small cache would stop it after earlier partitions are written.
     let held = resume_state_bytes(session.system)?;
     update.check_start(&survey, held).map_err(failure)?;
+    session.notes.sound_sources.add(update.finding_of(&survey));
     Ok(Value::truth(true))
 }
 
@@ -334,7 +336,7 @@ fn hash_beside_sources(
         session
             .notes
             .sound_sources
-            .extend(early.and_then(|early| early.join().ok()?));
+            .add(early.and_then(|early| early.join().ok()?));
         hash
     })
 }

@@ -10,9 +10,7 @@ use super::judge::{Reach, Trial};
 use super::{Answer, MAX_OP_LISTS, Planner, Step, Test, Use};
 use crate::builtins::effects::{Arguments, Effect, Effects, Foreseen};
 use crate::script::{Expr, Kind, Span};
-use crate::session::{
-    Call, Dispatch, Failure, Halt, OnFailure, Outcome, Refusal, Session, Stop, Value,
-};
+use crate::session::{Call, Dispatch, Failure, Halt, OnFailure, Outcome, Refusal, Stop, Value};
 
 const MAX_HEAD_STARTS: usize = 16;
 
@@ -200,11 +198,9 @@ impl Dispatch for Lookout<'_> {
         let damage_count = call.session.package.damage_count();
         // Both before and after, since the call's arguments may hash, and may change things.
         let is_harmless = effect.as_ref().is_some_and(leaves_blocks_alone);
-        let forget =
-            |session: &mut Session<'_>| session.notes.sound_sources.retain(|_| is_harmless);
-        forget(call.session);
+        call.session.notes.sound_sources.watch(is_harmless);
         let (outcome, on_failure) = self.planner.functions.run(call);
-        forget(call.session);
+        call.session.notes.sound_sources.watch(is_harmless);
         match (&outcome, effect) {
             (Err(Stop::Failed(failure)), _)
                 if call.session.package.damage_count() > damage_count =>

@@ -95,8 +95,8 @@ pub(crate) struct Notes {
     pub stranded: Option<images::Location>,
     /// What the plan found for calls of the block builtins, by where each starts in the script.
     pub surveys: BTreeMap<u32, blocks::Survey>,
-    /// What `range_sha1` found out in passing. The plan forgets it at any step that could outdate it.
-    pub sound_sources: Vec<blocks::SoundSources>,
+    /// What `range_sha1` and `block_image_verify` found out in passing.
+    pub sound_sources: blocks::SoundSources,
     pub has_warned_of_cache: bool,
 }
 

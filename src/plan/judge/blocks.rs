@@ -2,7 +2,7 @@
 
 use super::{Fault, Judge, Judged, Slow};
 use crate::android::dynamic::{OpList, Order};
-use crate::blocks::{PackagedError, PackagedUpdate, TransferList, Update};
+use crate::blocks::{PackagedError, PackagedUpdate, SoundSources, TransferList, Update};
 use crate::builtins::effects::{BlockUpdate, Effect, Foreseen};
 use crate::builtins::{EMPTY_SUPER_LIMIT, block_failure, super_failure};
 use crate::device::{Access, File};
@@ -44,8 +44,8 @@ impl Sources<'_> {
         let (update, is_retry) = (self.update(session), session.options.is_retry);
         let later_blocks = session.blocks_named_after(start);
         let sound = match self.is_at_rest && !self.follows_op_list {
-            true => &session.notes.sound_sources[..],
-            false => &[],
+            true => &session.notes.sound_sources,
+            false => SoundSources::NONE,
         };
         let survey = self.packaged.survey(
             &update,
