@@ -1,7 +1,9 @@
 //! Which original blocks the cache holds, and until when. Planning and running share this account.
 
 use std::collections::BTreeMap;
+use std::ops::Range;
 
+use super::highest::Highest;
 use super::{BLOCK, RangeSet};
 
 /// How a file's blocks are known.
@@ -56,8 +58,8 @@ type Key = (usize, usize);
 /// Saves, each with a `T` that says where it is.
 pub struct Holdings<T> {
     saves: BTreeMap<Key, (Save, T)>,
-    /// For each block, the longest-lived save that has it, and the block's place in that file.
-    blocks: BTreeMap<u64, (Key, u64)>,
+    /// For each block, the longest-lived save that has it, and its slot there less its number.
+    blocks: Highest<(Key, i64)>,
     added: usize,
     packed_blocks: u64,
 }
@@ -66,7 +68,7 @@ impl<T> Default for Holdings<T> {
     fn default() -> Self {
         Self {
             saves: BTreeMap::new(),
-            blocks: BTreeMap::new(),
+            blocks: Highest::default(),
             added: 0,
             packed_blocks: 0,
         }
@@ -77,9 +79,11 @@ impl<T> Holdings<T> {
     pub fn add(&mut self, save: Save, place: T) {
         self.added += 1;
         let key = (save.until, self.added);
-        for (block, slot) in save.ranges.iter().flatten().zip(save.data_start()..) {
-            let held = self.blocks.entry(block).or_insert((key, slot));
-            *held = (key, slot).max(*held);
+        let mut slot = save.data_start();
+        for range in save.ranges.iter() {
+            let shift = slot.wrapping_sub(range.start) as i64;
+            slot += range.end - range.start;
+            self.blocks.raise(range, (key, shift));
         }
         self.packed_blocks += save.packed_blocks();
         self.saves.insert(key, (save, place));
@@ -92,10 +96,8 @@ impl<T> Holdings<T> {
             && first.key().0 < line
         {
             let (key, (save, place)) = first.remove_entry();
-            for block in save.ranges.iter().flatten() {
-                if self.blocks.get(&block).is_some_and(|held| held.0 == key) {
-                    self.blocks.remove(&block);
-                }
+            for range in save.ranges.iter() {
+                self.blocks.forget_if(range, |(holder, _)| holder == key);
             }
             self.packed_blocks -= save.packed_blocks();
             places.push(place);
@@ -103,25 +105,22 @@ impl<T> Holdings<T> {
         places
     }
 
-    /// Whether the block is held for as long as the transfer on `line` needs it.
-    pub fn covers(&self, block: u64, line: usize) -> bool {
-        self.blocks
-            .get(&block)
-            .is_some_and(|((until, _), _)| *until >= line)
+    /// Whether the blocks are held for as long as the transfer on `line` needs them.
+    pub fn covers(&self, blocks: &Range<u64>, line: usize) -> bool {
+        let held = self.blocks.within(blocks.clone());
+        let lasting = held.filter(|&(_, ((until, _), _))| until >= line);
+        lasting.map(|(part, _)| part.end - part.start).sum::<u64>() == blocks.end - blocks.start
     }
 
-    /// The longest run at the start of `start..end` that lies in one place: its length in blocks,
+    /// A run at the start of `start..end` that lies in one place: its length in blocks,
     /// and the file and slot that hold it, or none if it is only on the device.
     pub fn locate(&self, start: u64, end: u64) -> (u64, Option<(&T, u64)>) {
-        let held = self.blocks.range(start..end);
-        match held.clone().next() {
-            Some((&first, &(key, slot))) if first == start => {
-                let run = held
-                    .zip(0..)
-                    .take_while(|&(found, step)| found == (&(start + step), &(key, slot + step)));
-                (run.count() as u64, Some((&self.saves[&key].1, slot)))
+        match self.blocks.within(start..end).next() {
+            Some((run, (key, shift))) if run.start == start => {
+                let slot = start.wrapping_add_signed(shift);
+                (run.end - start, Some((&self.saves[&key].1, slot)))
             }
-            Some((&first, _)) => (first - start, None),
+            Some((run, _)) => (run.start - start, None),
             None => (end - start, None),
         }
     }

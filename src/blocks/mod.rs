@@ -6,6 +6,7 @@ mod fill;
 mod finished;
 mod hazards;
 mod head_start;
+mod highest;
 mod holdings;
 mod in_order;
 mod io;

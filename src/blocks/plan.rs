@@ -7,6 +7,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::hazards::Hazard;
+use super::highest::Highest;
 use super::holdings::{Holdings, Layout, Save};
 use super::{RangeSet, TransferList};
 
@@ -35,7 +36,7 @@ pub struct Batch {
     /// Every transfer before this line is durable when the batch starts.
     pub first_line: usize,
     pub saves: Vec<Save>,
-    /// Indices into [`TransferList::transfers`].
+    /// Indices into [`TransferList::transfers`], ascending in each wave.
     pub waves: Vec<Vec<usize>>,
 }
 
@@ -59,7 +60,8 @@ struct Draft {
     batch: Batch,
     wave_of: BTreeMap<usize, usize>,
     /// Each block to pack, and the last line that needs it.
-    packed: BTreeMap<u64, usize>,
+    packed: Highest<usize>,
+    packed_blocks: u64,
     /// At least as many as the packed blocks make.
     packed_ranges: u64,
     written_blocks: u64,
@@ -95,21 +97,23 @@ impl Planner<'_> {
             return false;
         }
         let (wave, to_save) = self.choose_wave(draft, index);
-        let mut blocks = BTreeMap::new();
+        let mut endangered = Highest::default();
         for hazard in &to_save {
             let line = self.list.transfers[hazard.reader].line;
-            for block in hazard.blocks.clone() {
-                let until = blocks.entry(block).or_insert(line);
-                *until = line.max(*until);
-            }
+            endangered.raise(hazard.blocks.clone(), line);
         }
+        // No other transfer writes these blocks, so the draft has none of them yet.
+        let added = endangered.iter().map(|(run, _)| run.end - run.start);
+        let blocks = draft.packed_blocks + added.sum::<u64>();
         // Splitting by lifetime can cut each hazard's range in two, and makes up to two headers.
         let ranges = draft.packed_ranges + 2 * to_save.len() as u64;
-        let needed = (draft.packed.len() + blocks.len()) as u64 + Save::header_blocks(ranges) + 1;
+        let needed = blocks + Save::header_blocks(ranges) + 1;
         let may_pack = self.saves_last && self.held.packed_blocks() + needed <= self.spare_blocks;
         if to_save.is_empty() || may_pack {
-            draft.packed.extend(blocks);
-            draft.packed_ranges = ranges;
+            for (run, until) in endangered.iter() {
+                draft.packed.raise(run, until);
+            }
+            (draft.packed_blocks, draft.packed_ranges) = (blocks, ranges);
         } else if is_first {
             let units = to_save.iter().map(|hazard| hazard.stash).collect();
             self.save_by_line(draft, index, units);
@@ -132,10 +136,7 @@ impl Planner<'_> {
             let line = self.list.transfers[hazard.reader].line;
             self.is_pending[hazard.reader]
                 && line >= draft.batch.first_line
-                && !hazard
-                    .blocks
-                    .clone()
-                    .all(|block| self.held.covers(block, line))
+                && !self.held.covers(&hazard.blocks, line)
         };
         let mut open: Vec<&Hazard> = self.hazards[index].iter().filter(is_open).collect();
         let victim_wave = |hazard: &Hazard| draft.wave_of.get(&hazard.reader).copied();
@@ -190,9 +191,9 @@ impl Planner<'_> {
         for outlives_batch in [false, true] {
             let blocks = packed
                 .iter()
-                .filter(|&(_, &until)| (until > last_line) == outlives_batch);
-            if let Some(&until) = blocks.clone().map(|(_, until)| until).max() {
-                let ranges: RangeSet = blocks.map(|(&block, _)| block).collect();
+                .filter(|&(_, until)| (until > last_line) == outlives_batch);
+            if let Some(until) = blocks.clone().map(|(_, until)| until).max() {
+                let ranges: RangeSet = blocks.map(|(run, _)| run).collect();
                 self.hold(
                     &mut batch,
                     Save {
