@@ -14,6 +14,7 @@ pub mod list;
 mod names;
 mod notes;
 mod packaged;
+mod paged;
 mod parse;
 mod plan;
 mod ranges;

@@ -1,7 +1,7 @@
 //! Resume state: original blocks kept in the cache. `docs/power-cuts.md` describes the format.
 
 use std::path::{Path, PathBuf};
-use std::sync::{PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard};
+use std::sync::{Arc, Mutex, PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard};
 
 use super::holdings::{Holdings, Layout, Save};
 use super::names::{self, Files, PREFIX, STATE_DIRECTORY, files_named, partition_prefix};
@@ -10,7 +10,7 @@ use super::{BLOCK, RangeSet, TransferList, io, stock};
 use crate::device::write_behind::write_behind;
 use crate::device::{Access, Context, File, Result, System, parent_of};
 use crate::support::digest::Sha1;
-use crate::support::parallel::Resources;
+use crate::support::parallel::{Resources, lock};
 
 /// The bytes of cache that resume state takes, ours and stock's, for all partitions.
 pub fn state_bytes(system: &dyn System) -> Result<u64> {
@@ -31,6 +31,8 @@ pub struct Originals<'a> {
     /// Names the partition and the list.
     prefix: String,
     held: RwLock<Holdings<PathBuf>>,
+    /// A patch may ask for thousands of short runs from one file.
+    last_opened: Mutex<Option<Arc<File>>>,
     /// This update's files, and stock's for this partition, that hold no usable blocks.
     pub rubbish: Files,
     /// This partition's files from other lists.
@@ -70,6 +72,7 @@ impl<'a> Originals<'a> {
             device,
             prefix,
             held: RwLock::new(held),
+            last_opened: Mutex::default(),
             rubbish,
             foreign,
             has_stock_folder: !folders.is_empty(),
@@ -161,15 +164,21 @@ impl<'a> Originals<'a> {
             let run;
             (run, buffer) = buffer.split_at_mut((count * BLOCK) as usize);
             match place {
-                Some((path, slot)) => self
-                    .system
-                    .open(path, Access::Read)?
-                    .read_at(run, slot * BLOCK)?,
+                Some((path, slot)) => self.opened(path)?.read_at(run, slot * BLOCK)?,
                 None => self.device.read_at(run, first * BLOCK)?,
             }
             first += count;
         }
         Ok(())
+    }
+
+    fn opened(&self, path: &Path) -> Result<Arc<File>> {
+        let mut last = lock(&self.last_opened);
+        let file = match last.take() {
+            Some(file) if file.path().as_os_str() == path => file,
+            _ => Arc::new(self.system.open(path, Access::Read)?),
+        };
+        Ok(last.insert(file).clone())
     }
 
     /// When this returns, the blocks may be overwritten.
@@ -225,6 +234,8 @@ impl<'a> Originals<'a> {
     /// Deletes the files that no transfer from `line` on needs.
     pub fn expire_before(&self, line: usize) -> Result<()> {
         let paths = self.held_mut().expire_before(line);
+        // An open file would keep its room.
+        *lock(&self.last_opened) = None;
         paths
             .iter()
             .try_for_each(|path| self.system.remove_if_present(path).map(drop))

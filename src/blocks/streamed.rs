@@ -6,15 +6,16 @@
 
 use super::io::Writer;
 use super::list::Transfer;
+use super::paged::{Fault, Positions, Source};
 use super::saved::Originals;
-use super::{BLOCK, Error, RangeSet, Result, Update};
+use super::{BLOCK, Error, Result, Update};
 use crate::device;
 use crate::patch::{self, Bsdiff, Kept};
 use crate::support::digest::Hasher;
 use crate::support::parallel::{self, Resources};
 
-/// How many pages of the source are at hand. Each is an eighth of a piece.
-const PAGES: u64 = 32;
+/// How much of the source is at hand, in pieces.
+const SOURCE_PIECES: u64 = 4;
 
 /// A result that had its hash.
 pub(super) struct Rehearsed {
@@ -23,13 +24,21 @@ pub(super) struct Rehearsed {
     checksums: Vec<u32>,
 }
 
+impl Rehearsed {
+    /// The memory that it holds while it waits.
+    pub fn bytes(&self) -> u64 {
+        (self.patch.len() + self.kept.bytes() + size_of_val(&self.checksums[..])) as u64
+    }
+}
+
 impl Update<'_> {
     /// The memory that a transfer takes if it is streamed, or none if it is better held whole.
     pub(super) fn streamed_weight(&self, transfer: &Transfer, patch: &[u8]) -> Option<u64> {
         let is_large = transfer.memory_bytes() > self.resources.memory / 4;
         // An imgdiff would have to deflate twice.
-        (is_large && transfer.hashes.is_some() && patch::is_bsdiff(patch))
-            .then(|| patch.len() as u64 + self.allowance(transfer) + 5 * self.piece_bytes())
+        (is_large && transfer.hashes.is_some() && patch::is_bsdiff(patch)).then(|| {
+            patch.len() as u64 + self.allowance(transfer) + (SOURCE_PIECES + 1) * self.piece_bytes()
+        })
     }
 
     /// Enough for the decoded form of a usual patch. What exceeds it is decoded twice.
@@ -158,12 +167,11 @@ impl Update<'_> {
         let patch = transfer.patch.as_ref().map(open).transpose();
         Ok(Maker {
             patch: patch.map_err(|source| Error::Patch { line, source })?,
-            source: Source {
+            source: Source::new(
                 originals,
-                blocks: Positions::new(self.list.source(transfer)),
-                page_bytes: (self.piece_bytes() / 8).next_multiple_of(BLOCK),
-                pages: Default::default(),
-            },
+                self.list.source(transfer),
+                SOURCE_PIECES * self.piece_bytes() / BLOCK,
+            ),
             line,
             size,
             piece_bytes: self.piece_bytes(),
@@ -200,93 +208,5 @@ impl Maker<'_> {
         }
         self.done += piece.len() as u64;
         Ok(())
-    }
-}
-
-/// Ranges of blocks, taken as one string of bytes.
-struct Positions {
-    ranges: RangeSet,
-    /// The byte of that string at which each range ends.
-    ends: Vec<u64>,
-}
-
-impl Positions {
-    fn new(ranges: RangeSet) -> Self {
-        let ends = ranges.iter().scan(0, |end, range| {
-            *end += (range.end - range.start) * BLOCK;
-            Some(*end)
-        });
-        Self {
-            ends: ends.collect(),
-            ranges,
-        }
-    }
-
-    fn bytes(&self) -> u64 {
-        self.ends.last().copied().unwrap_or(0)
-    }
-
-    /// Splits whole blocks from `position` on into runs: each one's bytes among them, and its first block.
-    fn runs(
-        &self,
-        position: u64,
-        length: usize,
-    ) -> impl Iterator<Item = (std::ops::Range<usize>, u64)> {
-        let skipped = self.ends.partition_point(|&end| end <= position);
-        let ranges = self.ranges.ranges()[skipped..]
-            .iter()
-            .zip(&self.ends[skipped..]);
-        let mut done = 0;
-        ranges.map_while(move |(range, end)| {
-            let (start, left) = (done, end - position - done as u64);
-            done += left.min((length - done) as u64) as usize;
-            (done > start).then(|| (start..done, range.end - left / BLOCK))
-        })
-    }
-}
-
-/// A transfer's source, read as the patch asks for it.
-struct Source<'a> {
-    originals: &'a Originals<'a>,
-    blocks: Positions,
-    page_bytes: u64,
-    /// Each with its number. A page can be in only one of the slots.
-    pages: [(Option<u64>, Vec<u8>); PAGES as usize],
-}
-
-impl Source<'_> {
-    fn read(&self, buffer: &mut [u8], position: u64) -> device::Result<()> {
-        let mut runs = self.blocks.runs(position, buffer.len());
-        runs.try_for_each(|(bytes, first)| self.originals.read(&mut buffer[bytes], first))
-    }
-}
-
-#[derive(Debug, thiserror::Error)]
-enum Fault {
-    #[error(transparent)]
-    Patch(#[from] patch::Error),
-    #[error(transparent)]
-    Device(#[from] device::Error),
-}
-
-impl patch::Source for Source<'_> {
-    type Error = Fault;
-
-    fn at(&mut self, offset: u64) -> std::result::Result<&[u8], Fault> {
-        if offset >= self.blocks.bytes() {
-            return Ok(&[]);
-        }
-        let number = offset / self.page_bytes;
-        let (slot, start) = ((number % PAGES) as usize, number * self.page_bytes);
-        if self.pages[slot].0 != Some(number) {
-            let (_, mut page) = std::mem::take(&mut self.pages[slot]);
-            page.resize(
-                (self.blocks.bytes() - start).min(self.page_bytes) as usize,
-                0,
-            );
-            self.read(&mut page, start)?;
-            self.pages[slot] = (Some(number), page);
-        }
-        Ok(&self.pages[slot].1[(offset - start) as usize..])
     }
 }

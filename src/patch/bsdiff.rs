@@ -52,6 +52,12 @@ impl<'a> Stream<'a> {
 #[derive(Default)]
 pub(crate) struct Kept([bzip2::Kept; 3]);
 
+impl Kept {
+    pub fn bytes(&self) -> usize {
+        self.0.iter().map(bzip2::Kept::bytes).sum()
+    }
+}
+
 /// What a patch is applied to.
 pub(crate) trait Source {
     type Error: From<Error>;

@@ -53,18 +53,29 @@ impl<R> Shared<R> {
         !board.is_stopped
     }
 
-    /// Gives back the weight of the previous result, and waits for this one.
-    fn take(&self, ticket: usize, released: u64) -> Option<(u64, R)> {
+    fn finish(&self, ticket: usize, weight: u64, kept: u64, result: R) {
+        let mut board = lock(&self.board);
+        board.finished.insert(ticket, (kept, result));
+        board.in_flight -= weight - kept;
+        drop(board);
+        self.has_result.notify_one();
+        if kept < weight {
+            self.has_room.notify_one();
+        }
+    }
+
+    /// Gives back the weight of the previous result, and waits for one of the first `count` jobs.
+    fn take(&self, count: usize, released: u64) -> Option<(u64, R)> {
         let mut board = lock(&self.board);
         board.in_flight -= released;
         self.has_room.notify_one();
-        let is_awaited =
-            |board: &mut Board<R>| board.workers > 0 && !board.finished.contains_key(&ticket);
+        let is_awaited = |board: &mut Board<R>| {
+            board.workers > 0 && board.finished.range(..count).next().is_none()
+        };
         let board = self.has_result.wait_while(board, is_awaited);
-        board
-            .unwrap_or_else(PoisonError::into_inner)
-            .finished
-            .remove(&ticket)
+        let mut board = board.unwrap_or_else(PoisonError::into_inner);
+        let first = board.finished.first_entry();
+        Some(first.filter(|first| *first.key() < count)?.remove())
     }
 }
 
@@ -77,6 +88,22 @@ pub fn ordered<J, R: Send, T>(
     jobs: impl Iterator<Item = (u64, J)> + Send,
     work: impl Fn(J) -> R + Sync,
     consume: impl FnOnce(&mut dyn Iterator<Item = R>) -> T,
+) -> T {
+    let work = |job| (u64::MAX, work(job));
+    loosely_ordered(resources, jobs, work, |any_of_first| {
+        consume(&mut (1..).map_while(any_of_first))
+    })
+}
+
+/// Like [`ordered`], for results that need not wait for a slow one before them.
+///
+/// `consume` gets a function that takes a count, and gives a result of one of that many first jobs.
+/// The count must exceed the results taken so far. `work` also says how much of its weight a result keeps.
+pub(crate) fn loosely_ordered<J, R: Send, T>(
+    resources: Resources,
+    jobs: impl Iterator<Item = (u64, J)> + Send,
+    work: impl Fn(J) -> (u64, R) + Sync,
+    consume: impl FnOnce(&mut dyn FnMut(usize) -> Option<R>) -> T,
 ) -> T {
     let intake = Mutex::new(jobs.fuse().enumerate());
     let shared = Shared {
@@ -106,11 +133,8 @@ pub fn ordered<J, R: Send, T>(
                 return;
             }
             drop(jobs);
-            let result = work(job);
-            lock(&shared.board)
-                .finished
-                .insert(ticket, (weight, result));
-            shared.has_result.notify_one();
+            let (kept, result) = work(job);
+            shared.finish(ticket, weight, kept.min(weight), result);
         }
     };
     thread::scope(|scope| {
@@ -120,18 +144,19 @@ pub fn ordered<J, R: Send, T>(
         let is_alone = board.workers == 0;
         drop(board);
         if is_alone {
-            return consume(&mut lock(&intake).by_ref().map(|(_, (_, job))| work(job)));
+            let mut jobs = lock(&intake);
+            return consume(&mut |_| jobs.next().map(|(_, (_, job))| work(job).1));
         }
         let _stop = Finally(|| {
             lock(&shared.board).is_stopped = true;
             shared.has_room.notify_all();
         });
         let mut held = 0;
-        consume(&mut (0..).map_while(|ticket| {
-            let (weight, result) = shared.take(ticket, std::mem::take(&mut held))?;
+        consume(&mut |count| {
+            let (weight, result) = shared.take(count, std::mem::take(&mut held))?;
             held = weight;
             Some(result)
-        }))
+        })
     })
 }
 
@@ -232,6 +257,32 @@ mod tests {
             );
             assert!(peak.into_inner() <= 30);
         }
+    }
+
+    #[test]
+    fn a_slow_job_holds_up_only_later_groups() {
+        let resources = Resources {
+            threads: 2,
+            memory: 30,
+        };
+        let (release, wait) = std::sync::mpsc::channel();
+        let wait = Mutex::new(wait);
+        let work = |number: usize| {
+            if number == 0 {
+                lock(&wait).recv().unwrap();
+            }
+            (1, number)
+        };
+        let jobs = (0..200).map(|number| (10, number));
+        let results = loosely_ordered(resources, jobs, work, |any_of_first| {
+            let mut results = Vec::from_iter((1..100).map_while(|_| any_of_first(100)));
+            release.send(()).unwrap();
+            results.extend(any_of_first(100));
+            results.extend(std::iter::from_fn(|| any_of_first(200)));
+            results
+        });
+        assert!(results[..100].iter().copied().eq((1..100).chain([0])));
+        assert_eq!(results.len(), 200);
     }
 
     #[test]

@@ -87,6 +87,19 @@ fn a_block_update_says_what_failed_and_a_rerun_finishes() {
 }
 
 #[test]
+fn a_failed_read_lets_no_later_result_of_the_workers_through() {
+    for seed in 0..8 {
+        let rng = &mut Rng::with_seed(seed);
+        let mut trial = one_partition(rng, Cache::Roomy);
+        (
+            trial.options.resources.threads,
+            trial.options.tuning.batch_blocks,
+        ) = (3, 4);
+        assert!(fail_each(&trial, Operation::Read, Errno::EIO, rng) > 0);
+    }
+}
+
+#[test]
 fn a_file_based_update_says_what_failed_and_a_rerun_finishes() {
     fail_everything(crate::images::trial);
 }

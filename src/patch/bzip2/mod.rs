@@ -40,6 +40,12 @@ struct Block {
 #[derive(Default)]
 pub struct Kept(VecDeque<Block>);
 
+impl Kept {
+    pub fn bytes(&self) -> usize {
+        self.0.iter().map(|block| block.text.capacity()).sum()
+    }
+}
+
 /// Reads one stream as far as it is asked to. What follows the last block is never looked at.
 pub struct Decoder<'a> {
     data: &'a [u8],
