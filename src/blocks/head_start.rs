@@ -1,8 +1,14 @@
 //! Sparing a survey the reading of sources that were checked just before it.
 
-use super::work::{Survey, Work};
-use super::{Result, Update};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
+use std::thread;
+
+use super::{Result, Update, io};
+use crate::device::File;
 use crate::support::digest::Sha1;
+
+/// Each holds a descriptor. Further partitions are merely read again.
+const MAX_FINDINGS: usize = 32;
 
 /// A partition that had every source of a list.
 #[derive(PartialEq, Eq)]
@@ -13,49 +19,72 @@ pub(crate) struct Finding {
 
 /// A finding holds until something writes, so they are kept only while someone watches for that.
 #[derive(Default)]
-pub(crate) struct SoundSources(Option<Vec<Finding>>);
+pub(crate) struct SoundSources {
+    is_watched: bool,
+    findings: Vec<Finding>,
+    /// Linux drops what it has cached of a partition when the last descriptor is closed.
+    open: Vec<File>,
+}
 
 impl SoundSources {
-    pub const NONE: &Self = &Self(None);
-
     /// Call this before and after every step.
     pub fn watch(&mut self, is_harmless: bool) {
-        self.0 = is_harmless.then(|| self.0.take().unwrap_or_default());
+        if !is_harmless {
+            *self = Self::default();
+        }
+        self.is_watched = is_harmless;
     }
 
-    pub fn add(&mut self, finding: Option<Finding>) {
-        if let Some(findings) = &mut self.0 {
-            findings.extend(finding);
+    pub fn add(&mut self, finding: Finding, device: File) {
+        if self.is_watched && self.findings.len() < MAX_FINDINGS {
+            self.findings.push(finding);
+            self.open.push(device);
         }
+    }
+
+    /// The partitions that were read, which are closed when the caller drops them.
+    pub fn take_open(&mut self) -> Vec<File> {
+        std::mem::take(&mut self.open)
     }
 }
 
 impl Update<'_> {
-    fn finding(&self) -> Finding {
+    pub(crate) fn finding(&self) -> Finding {
         Finding {
             partition: self.partition.to_vec(),
             list: self.list.id,
         }
     }
 
-    /// For cores that would be idle. Any trouble gives none, and is left for the survey to report.
-    pub(crate) fn check_sources_early(&self) -> Option<Finding> {
-        let is_sound = self.list_is_resumable() && self.has_every_source(&mut |_, _| {}).ok()?;
-        is_sound.then(|| self.finding())
+    /// Runs `work`, which keeps one core busy. The others check the sources, and so does that one
+    /// afterwards. Any trouble gives no finding, and is left for the survey to report.
+    pub(crate) fn check_sources_beside<T>(&self, work: impl FnOnce() -> T) -> (T, Option<Finding>) {
+        let Some(size) = self.device.size().ok().filter(|_| self.list_is_resumable()) else {
+            return (work(), None);
+        };
+        let (next, is_sound) = (AtomicUsize::new(0), AtomicBool::new(true));
+        let check = || {
+            while is_sound.load(Relaxed)
+                && let Some(transfer) = self.list.transfers.get(next.fetch_add(1, Relaxed))
+            {
+                let checked = self.check_source(transfer, size, io::reading(self.device));
+                is_sound.fetch_and(checked.is_ok(), Relaxed);
+            }
+        };
+        let result = thread::scope(|scope| {
+            for _ in 1..self.resources.threads {
+                // Without a thread, more is left for this one.
+                let _ = thread::Builder::new().spawn_scoped(scope, check);
+            }
+            let result = work();
+            check();
+            result
+        });
+        (result, is_sound.into_inner().then(|| self.finding()))
     }
 
-    /// A survey that leaves every transfer to do, with no help from the cache, has read every source.
-    pub(crate) fn finding_of(&self, survey: &Survey) -> Option<Finding> {
-        let is_sound = matches!(
-            &survey.work,
-            Work::Batches { is_pending, is_resuming: false } if !is_pending.contains(&false)
-        );
-        is_sound.then(|| self.finding())
-    }
-
-    pub(super) fn is_among(&self, SoundSources(findings): &SoundSources) -> Result<bool> {
-        let is_found = |findings: &Vec<Finding>| findings.contains(&self.finding());
-        Ok(findings.as_ref().is_some_and(is_found)
+    pub(super) fn is_among(&self, sound: &SoundSources) -> Result<bool> {
+        Ok(sound.findings.contains(&self.finding())
             && self.list.source_size() <= self.device.size()?)
     }
 }

@@ -179,7 +179,7 @@ impl Update<'_> {
         let survey = self.survey(Inquiry {
             is_retry: false,
             stash_names: &[],
-            sound: SoundSources::NONE,
+            sound: &SoundSources::default(),
             later_blocks: &BlockSet::default,
             new_data: None,
             progress: &mut |_, _| {},
@@ -206,7 +206,7 @@ impl Update<'_> {
         let survey = self.survey(Inquiry {
             is_retry,
             stash_names: &[],
-            sound: SoundSources::NONE,
+            sound: &SoundSources::default(),
             later_blocks: &BlockSet::default,
             new_data: is_noted.then_some(NewDataSource {
                 name: new_data.name,

@@ -43,6 +43,14 @@ impl Survey {
         )
     }
 
+    /// With every transfer to do and no help from the cache, the partition had to have every source.
+    pub fn has_seen_every_source(&self) -> bool {
+        matches!(
+            &self.work,
+            Work::Batches { is_pending, is_resuming: false } if !is_pending.contains(&false)
+        )
+    }
+
     /// Whether transfers are to run that the cache must see through a power cut.
     pub fn relies_on_cache(&self) -> bool {
         matches!(&self.work, Work::Batches { is_pending, .. } if is_pending.contains(&true))

@@ -1,7 +1,6 @@
 //! Block updates.
 
 use std::path::{Path, PathBuf};
-use std::thread;
 
 use super::effects::{Arguments, BlockUpdate, Effect};
 use super::table::Table;
@@ -17,7 +16,6 @@ use crate::recovery::Cause;
 use crate::script::Span;
 use crate::session::{Call, Failure, Outcome, Session, Stop, Value, resume_state_bytes};
 use crate::support::digest::Sha1;
-use crate::support::parallel::Resources;
 use crate::support::text::{as_path, shown, shown_path};
 
 const ARGUMENTS: &str = "device, transfer_list, new_data_entry, patch_entry";
@@ -193,7 +191,10 @@ fn verify(call: &mut Call<'_, '_>) -> Outcome {
     // Found only by the update, a small cache would stop it after earlier partitions are written.
     let held = resume_state_bytes(session.system)?;
     update.check_start(&survey, held).map_err(failure)?;
-    session.notes.sound_sources.add(update.finding_of(&survey));
+    if survey.has_seen_every_source() {
+        let finding = update.finding();
+        session.notes.sound_sources.add(finding, device);
+    }
     Ok(Value::truth(true))
 }
 
@@ -285,7 +286,7 @@ fn range_sha1(call: &mut Call<'_, '_>) -> Outcome {
         .into());
     }
     let partition = session.logical_name(path).unwrap_or(&name).to_vec();
-    let hash = hash_beside_sources(session, place, &device, &partition, &ranges);
+    let hash = hash_beside_sources(session, place, device, &partition, &ranges);
     Ok(Value::text(hash.map_err(device_failure)?.to_string()))
 }
 
@@ -293,7 +294,7 @@ fn range_sha1(call: &mut Call<'_, '_>) -> Outcome {
 fn hash_beside_sources(
     session: &mut Session<'_>,
     place: Span,
-    device: &File,
+    device: File,
     partition: &[u8],
     ranges: &RangeSet,
 ) -> device::Result<Sha1> {
@@ -309,36 +310,25 @@ fn hash_beside_sources(
                 / 2
     };
     let list = (resources.threads > 1).then(|| session.list_to_survey(place));
-    let list = list.flatten().filter(is_comparable);
-    let update = list.as_ref().map(|list| Update {
+    let mut hash = || {
+        blocks::range_sha1_with_progress(&device, ranges, resources, &mut session.pipe.checking())
+    };
+    let Some(list) = &list.flatten().filter(is_comparable) else {
+        return hash();
+    };
+    let update = Update {
         system: session.system,
-        device,
+        device: &device,
         partition,
         list,
-        resources: Resources {
-            threads: resources.threads - 1,
-            ..resources
-        },
+        resources,
         tuning: session.options.tuning,
-    });
-    thread::scope(|scope| {
-        let early = update.and_then(|update| {
-            thread::Builder::new()
-                .spawn_scoped(scope, move || update.check_sources_early())
-                .ok()
-        });
-        let hash = blocks::range_sha1_with_progress(
-            device,
-            ranges,
-            resources,
-            &mut session.pipe.checking(),
-        );
-        session
-            .notes
-            .sound_sources
-            .add(early.and_then(|early| early.join().ok()?));
-        hash
-    })
+    };
+    let (hash, finding) = update.check_sources_beside(hash);
+    if let Some(finding) = finding {
+        session.notes.sound_sources.add(finding, device);
+    }
+    hash
 }
 
 fn check_first_block(call: &mut Call<'_, '_>) -> Outcome {

@@ -8,7 +8,9 @@ use std::collections::BTreeSet;
 
 use super::judge::{Reach, Trial};
 use super::{Answer, MAX_OP_LISTS, Planner, Step, Test, Use};
+use crate::blocks::SoundSources;
 use crate::builtins::effects::{Arguments, Effect, Effects, Foreseen};
+use crate::device::File;
 use crate::script::{Expr, Kind, Span};
 use crate::session::{Call, Dispatch, Failure, Halt, OnFailure, Outcome, Refusal, Stop, Value};
 
@@ -116,6 +118,19 @@ fn leaves_blocks_alone(effect: &Effect) -> bool {
     )
 }
 
+/// The checked partitions that stay open through a call, so that an update finds them cached.
+fn keep_open(effect: Option<&Effect>, sound: &mut SoundSources) -> Vec<File> {
+    match effect {
+        Some(Effect::Updates(update)) if update.device.text().is_some() => sound.take_open(),
+        // A mapping that is open cannot be replaced.
+        Some(Effect::Maps(_)) => {
+            sound.take_open();
+            Vec::new()
+        }
+        _ => Vec::new(),
+    }
+}
+
 impl Dispatch for Lookout<'_> {
     fn op_lists_after(&self, place: Span) -> Vec<Vec<u8>> {
         let mut entries = Vec::new();
@@ -196,6 +211,7 @@ impl Dispatch for Lookout<'_> {
             return halt(refused);
         }
         let damage_count = call.session.package.damage_count();
+        let _open = keep_open(effect.as_ref(), &mut call.session.notes.sound_sources);
         // Both before and after, since the call's arguments may hash, and may change things.
         let is_harmless = effect.as_ref().is_some_and(leaves_blocks_alone);
         call.session.notes.sound_sources.watch(is_harmless);

@@ -45,7 +45,7 @@ impl Sources<'_> {
         let later_blocks = session.blocks_named_after(start);
         let sound = match self.is_at_rest && !self.follows_op_list {
             true => &session.notes.sound_sources,
-            false => SoundSources::NONE,
+            false => &SoundSources::default(),
         };
         let survey = self.packaged.survey(
             &update,
