@@ -72,6 +72,8 @@ fn compress(mut data: &[u8], is_piece: bool) -> Result<Vec<u8>> {
         lgblock: 18,
         // This keeps the matcher's table within the CPU's cache: a fifth less time for 1% in size.
         size_hint: data.len().min(1 << 20),
+        // This costs 0.1% in size, and both sides are quicker without it.
+        disable_literal_context_modeling: 1,
         catable: is_piece,
         bare_stream: is_piece,
         ..Default::default()
