@@ -35,9 +35,8 @@ impl Pieces {
     /// None if the resources do not allow two usual pieces at once. Any single piece then fits.
     pub fn new(index: Index, resources: Resources) -> Option<Self> {
         let window = 1 << index.window_bits;
-        // That is enough for one usual piece more than there are cores.
-        let memory = (resources.threads as u64 + 1) * 2 * window;
-        let memory = memory.min(resources.memory);
+        // That is enough for each core to have a piece that does not compress.
+        let memory = resources.memory.min(resources.threads as u64 * 2 * window);
         let is_worthwhile = resources.threads > 1 && memory >= 3 * window;
         (is_worthwhile && !index.lengths.is_empty()).then(|| Self {
             index,
