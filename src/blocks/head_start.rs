@@ -27,12 +27,12 @@ pub(crate) struct SoundSources {
 }
 
 impl SoundSources {
-    /// Call this before and after every step.
-    pub fn watch(&mut self, is_harmless: bool) {
-        if !is_harmless {
+    /// Says whether the blocks stay as they are until the next call of this.
+    pub fn watch(&mut self, is_quiet: bool) {
+        if !is_quiet {
             *self = Self::default();
         }
-        self.is_watched = is_harmless;
+        self.is_watched = is_quiet;
     }
 
     pub fn add(&mut self, finding: Finding, device: File) {

@@ -51,9 +51,11 @@ impl Update<'_> {
         let has_begun = notes.begun().is_some() || originals.shows_a_beginning();
         let is_as_new = notes.own.is_none() && !has_begun;
         // While every source is on the device, nothing is lost by starting afresh. That spares the
-        // usual case, an untouched partition, the reading of every target.
+        // usual case, an untouched partition, the reading of every target. A source that cannot be
+        // read may be one that nothing needs any more.
         if is_as_new
-            && (self.is_among(inquiry.sound)? || self.has_every_source(inquiry.progress)?)
+            && (self.is_among(inquiry.sound)?
+                || self.has_every_source(inquiry.progress).unwrap_or(false))
             && self.lacks_a_result()?
         {
             return Ok(self.everything());

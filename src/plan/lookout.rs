@@ -8,9 +8,7 @@ use std::collections::BTreeSet;
 
 use super::judge::{Reach, Trial};
 use super::{Answer, MAX_OP_LISTS, Planner, Step, Test, Use};
-use crate::blocks::SoundSources;
 use crate::builtins::effects::{Arguments, Effect, Effects, Foreseen};
-use crate::device::File;
 use crate::script::{Expr, Kind, Span};
 use crate::session::{Call, Dispatch, Failure, Halt, OnFailure, Outcome, Refusal, Stop, Value};
 
@@ -24,6 +22,8 @@ pub(crate) struct Lookout<'s> {
     /// The images that the script itself has found fit to patch.
     checked_images: RefCell<BTreeSet<Vec<u8>>>,
     head_starts: Cell<usize>,
+    /// Whether every call that is under way leaves the blocks alone.
+    is_quiet: Cell<bool>,
 }
 
 impl<'s> Lookout<'s> {
@@ -37,12 +37,13 @@ impl<'s> Lookout<'s> {
             }),
             checked_images: RefCell::default(),
             head_starts: Cell::new(0),
+            is_quiet: Cell::new(true),
         }
     }
 
     /// What a call is about to do, going by the arguments that stand in it literally.
-    fn effect_of(&self, call: &Call<'_, '_>) -> Effect {
-        let Some(entry) = self.planner.functions.entry(call.name()) else {
+    fn effect_of(&self, name: &[u8], arguments: &[Expr]) -> Effect {
+        let Some(entry) = self.planner.functions.entry(name) else {
             return Effect::CallsOut(Vec::new());
         };
         let (Effects::Does(effect) | Effects::Reboots(effect)) = entry.effects else {
@@ -52,9 +53,39 @@ impl<'s> Lookout<'s> {
             Kind::Literal => Foreseen::of(self.planner.source.word(argument.span)),
             _ => Foreseen::unknown(),
         };
-        effect(Arguments(&Vec::from_iter(
-            call.expressions().iter().map(literally),
-        )))
+        effect(Arguments(&Vec::from_iter(arguments.iter().map(literally))))
+    }
+
+    /// Whether an argument is a literal, or an entry that a literal names.
+    fn is_plain(&self, argument: &Expr) -> bool {
+        match &argument.kind {
+            Kind::Call(inner) => matches!(
+                self.effect_of(&self.planner.source.word(argument.span), inner),
+                Effect::Loads(Foreseen::Text(_))
+            ),
+            kind => *kind == Kind::Literal,
+        }
+    }
+
+    /// Runs a call, and forgets the checked sources unless it is sure to leave them as they are.
+    fn run_watched(
+        &self,
+        call: &mut Call<'_, '_>,
+        effect: Option<&Effect>,
+    ) -> (Outcome, OnFailure) {
+        // An update finds them cached if they stay open. An open mapping could not be removed.
+        let is_plain_update = matches!(effect, Some(Effect::Updates(_)))
+            && call.expressions().iter().all(|it| self.is_plain(it));
+        let sound = &mut call.session.notes.sound_sources;
+        let _open = is_plain_update.then(|| sound.take_open());
+        let was_quiet = self.is_quiet.get();
+        self.is_quiet
+            .set(was_quiet && effect.is_some_and(leaves_blocks_alone));
+        sound.watch(self.is_quiet.get());
+        let ran = self.planner.functions.run(call);
+        self.is_quiet.set(was_quiet);
+        call.session.notes.sound_sources.watch(was_quiet);
+        ran
     }
 
     /// Only the package can be judged before a program, so the phone gets a trial of its own.
@@ -98,7 +129,7 @@ impl<'s> Lookout<'s> {
     }
 }
 
-/// Even a mount may write to a partition.
+/// Even a mount may write to a partition, and a mapping may give its name other blocks.
 fn leaves_blocks_alone(effect: &Effect) -> bool {
     matches!(
         effect,
@@ -114,21 +145,7 @@ fn leaves_blocks_alone(effect: &Effect) -> bool {
             | Effect::Verifies(_)
             | Effect::Asks
             | Effect::NeedsCache(_)
-            | Effect::Maps(_)
     )
-}
-
-/// The checked partitions that stay open through a call, so that an update finds them cached.
-fn keep_open(effect: Option<&Effect>, sound: &mut SoundSources) -> Vec<File> {
-    match effect {
-        Some(Effect::Updates(update)) if update.device.text().is_some() => sound.take_open(),
-        // A mapping that is open cannot be replaced.
-        Some(Effect::Maps(_)) => {
-            sound.take_open();
-            Vec::new()
-        }
-        _ => Vec::new(),
-    }
 }
 
 impl Dispatch for Lookout<'_> {
@@ -203,7 +220,8 @@ impl Dispatch for Lookout<'_> {
 
     fn run(&self, call: &mut Call<'_, '_>) -> (Outcome, OnFailure) {
         let halt = |halt: Halt| (Err(halt.into()), OnFailure::Abort(None));
-        let effect = (self.reach.get() < Reach::Storage).then(|| self.effect_of(call));
+        let effect = (self.reach.get() < Reach::Storage)
+            .then(|| self.effect_of(call.name(), call.expressions()));
         if let Some(refused) = effect
             .as_ref()
             .and_then(|effect| self.judge_before(call, effect))
@@ -211,12 +229,7 @@ impl Dispatch for Lookout<'_> {
             return halt(refused);
         }
         let damage_count = call.session.package.damage_count();
-        let _open = keep_open(effect.as_ref(), &mut call.session.notes.sound_sources);
-        // Both before and after, since the call's arguments may hash, and may change things.
-        let is_harmless = effect.as_ref().is_some_and(leaves_blocks_alone);
-        call.session.notes.sound_sources.watch(is_harmless);
-        let (outcome, on_failure) = self.planner.functions.run(call);
-        call.session.notes.sound_sources.watch(is_harmless);
+        let (outcome, on_failure) = self.run_watched(call, effect.as_ref());
         match (&outcome, effect) {
             (Err(Stop::Failed(failure)), _)
                 if call.session.package.damage_count() > damage_count =>

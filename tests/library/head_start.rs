@@ -97,6 +97,18 @@ fn a_source_that_the_script_spoils_after_verifying_fails_the_next_check() {
 }
 
 #[test]
+fn a_finished_partition_needs_none_of_its_old_sources() {
+    let old = partition();
+    let (_, finished, _) = install(&old, &old, "");
+    let mut disk = finished.disk();
+    disk.unreadable.insert(1);
+    let again = Model::new(disk);
+    let seen = again.install(&Model::options());
+    assert_eq!(seen.status, 0, "{seen:?}");
+    assert_eq!(again.count(Operation::Write), 0);
+}
+
+#[test]
 fn a_wrong_source_is_still_found_before_the_first_write() {
     let old = partition();
     let mut changed = old.clone();

@@ -2,7 +2,7 @@
 
 use crate::supers::*;
 use crate::support::model::{Model, PACKAGE};
-use crate::support::package::Zip;
+use crate::support::package::{Zip, sha1};
 use crate::support::pipe::Seen;
 
 pub fn run(phone: &Model, script: &str) -> Seen {
@@ -88,4 +88,31 @@ fn mapping_what_does_not_exist_yet_shows_only_if_an_abort_follows() {
             .screen()
             .contains("no device-mapper")
     );
+}
+
+#[test]
+fn a_verified_partition_can_still_be_unmapped_wherever_the_call_stands() {
+    let list = format!("4\n1\n0\n0\nmove {} 2,1,2 1 2,0,1\n", sha1([0xee; 4096]));
+    let call = |name: &str, device: &str, list: &str| {
+        format!("block_image_{name}({device}, {list}package_extract_file(list), empty, empty)")
+    };
+    let verify = call("verify", "map_partition(system)", "");
+    let unmap = "unmap_partition(system) || abort();";
+    for script in [
+        format!("{verify} || abort(); {unmap}"),
+        format!("unmap_partition(if {verify} then system else abort() endif) || abort();"),
+        format!(
+            "{verify} && {} || abort();",
+            call("update", "\"/dev/block/by-name/other\"", unmap)
+        ),
+    ] {
+        let phone = installed();
+        phone.put("/dev/block/by-name/other", [0xee; 8192]);
+        let zip = Zip::script(script)
+            .stored("list", &list)
+            .stored("empty", "");
+        phone.put(PACKAGE, zip.bytes());
+        phone.install(&Model::options()).expect(0, "");
+        assert_eq!(phone.mapped(), [""; 0]);
+    }
 }

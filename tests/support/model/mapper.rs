@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::io;
 use std::ops::Range;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use edify::device::{Access, Exit, Files, Machine, Mapping, Mounted, Program, Segment, Storage};
 use nix::errno::Errno;
@@ -36,11 +37,19 @@ impl Machine for Model {
     }
 
     fn mapping(&self, name: &[u8]) -> io::Result<Option<Mapping>> {
-        let mapper = &self.state().disk.mapper;
+        let state = self.state();
+        let mapper = &state.disk.mapper;
         if mapper.is_absent {
             return Err(io::ErrorKind::Unsupported.into());
         }
-        Ok(mapper.mappings.get(&key(name)).map(|(it, _)| it.clone()))
+        let mut mapping = mapper.mappings.get(&key(name)).map(|(it, _)| it.clone());
+        if let Some(Mapping::Active { node, in_use, .. }) = &mut mapping {
+            *in_use |= state
+                .openers
+                .get(node)
+                .is_some_and(|it| Arc::strong_count(it) > 1);
+        }
+        Ok(mapping)
     }
 
     fn create_mapping(&self, name: &[u8], segments: &[Segment]) -> io::Result<PathBuf> {
@@ -89,12 +98,16 @@ impl Model {
                 offset,
             )
         };
-        Some(Box::new(Mapped(segments.into_iter().map(open).collect())))
+        let opener = self.state().openers.entry(path.into()).or_default().clone();
+        Some(Box::new(Mapped(
+            segments.into_iter().map(open).collect(),
+            opener,
+        )))
     }
 }
 
-/// Each segment's bytes, and the device and offset that hold them.
-struct Mapped(Vec<(Range<u64>, Box<dyn Storage>, u64)>);
+/// Each segment's bytes, and the device and offset that hold them. It keeps its mapping in use.
+struct Mapped(Vec<(Range<u64>, Box<dyn Storage>, u64)>, Arc<()>);
 
 impl Mapped {
     /// Where an access starts, and how much of it lies in that segment.
@@ -140,7 +153,10 @@ impl Storage for Mapped {
             .0
             .iter()
             .map(|(bytes, device, start)| Some((bytes.clone(), device.uncached(path)?, *start)));
-        Some(Box::new(Self(views.collect::<Option<_>>()?)))
+        Some(Box::new(Self(
+            views.collect::<Option<_>>()?,
+            self.1.clone(),
+        )))
     }
 
     fn forget_cached(&self) -> io::Result<()> {

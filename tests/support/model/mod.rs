@@ -60,6 +60,8 @@ struct State {
     changed: BTreeSet<PathBuf>,
     previous: PathBuf,
     counts: BTreeMap<Operation, usize>,
+    /// Each descriptor of a mapping's node holds a copy.
+    openers: BTreeMap<PathBuf, Arc<()>>,
 }
 
 impl State {
@@ -102,13 +104,14 @@ impl Model {
     /// The watcher decides each operation's fate, and may keep `event.disk.cut(..)` for a power cut
     /// or `event.disk.clone()` for a killed process.
     pub fn watched(disk: Disk, watcher: impl FnMut(&Event<'_>) -> Fate + Send + 'static) -> Self {
-        let (changed, previous, counts) = Default::default();
+        let (changed, previous, counts, openers) = Default::default();
         Self(Arc::new(Mutex::new(State {
             disk,
             watcher: Box::new(watcher),
             changed,
             previous,
             counts,
+            openers,
         })))
     }
 
