@@ -1,5 +1,7 @@
 //! The builtins, as a script sees them.
 
+use edify::device::{Access, System};
+
 use crate::supers::*;
 use crate::support::model::{Model, PACKAGE};
 use crate::support::package::{Zip, sha1};
@@ -108,6 +110,10 @@ fn a_verified_partition_can_still_be_unmapped_wherever_the_call_stands() {
     ] {
         let phone = installed();
         phone.put("/dev/block/by-name/other", [0xee; 8192]);
+        // Otherwise the move's result would be there already.
+        let node = map(&phone, "system").unwrap();
+        let system = (&phone as &dyn System).open(node, Access::Update);
+        system.unwrap().write_at(b"old", 4096).unwrap();
         let zip = Zip::script(script)
             .stored("list", &list)
             .stored("empty", "");
