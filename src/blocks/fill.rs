@@ -1,79 +1,13 @@
 //! The commands that need no old blocks: `new`, `zero`, `erase` and `compute_hash_tree`.
 
-use std::io::{self, Read};
-
 use super::io::{Meter, Writer, scan};
 use super::list::{Content, Fill, TreeOrder};
+use super::new_data::NewData;
 use super::ranges::in_bytes;
-use super::{BLOCK, BlockSet, Error, RangeSet, Result, TransferList};
+use super::{BLOCK, BlockSet, Error, RangeSet, Result};
 use crate::android::hash_tree::Built;
 use crate::device::File;
-use crate::support::parallel::{self, PIECE, Resources};
-
-/// The new-data entry, already decoded.
-pub struct NewDataSource<'a> {
-    pub name: &'a str,
-    pub reader: &'a mut (dyn Read + Send),
-}
-
-impl NewDataSource<'_> {
-    /// Lets `consume` take what the list needs, which another thread reads ahead.
-    pub(super) fn decode(
-        self,
-        list: &TransferList,
-        resources: Resources,
-        consume: impl FnOnce(&mut NewData<'_>) -> Result<()>,
-    ) -> Result<()> {
-        let (name, needed) = (self.name, list.new_bytes());
-        parallel::read_ahead(resources, self.reader, needed, |next_piece| {
-            consume(&mut NewData {
-                name,
-                needed,
-                next_piece,
-                piece: Vec::new(),
-                used: 0,
-                passed: 0,
-            })
-        })
-    }
-}
-
-/// The new data, in whole blocks.
-pub struct NewData<'a> {
-    name: &'a str,
-    needed: u64,
-    next_piece: &'a mut dyn FnMut(&mut Vec<u8>) -> io::Result<()>,
-    piece: Vec<u8>,
-    /// The bytes that were taken from this piece, and those in all earlier pieces.
-    used: usize,
-    passed: u64,
-}
-
-impl NewData<'_> {
-    /// The next blocks: at least one, and at most `limit`.
-    pub fn take(&mut self, limit: u64) -> Result<&[u8]> {
-        let entry = || self.name.to_owned();
-        if self.used == self.piece.len() {
-            self.passed += std::mem::take(&mut self.used) as u64;
-            let read = (self.next_piece)(&mut self.piece);
-            read.map_err(|source| Error::Entry {
-                entry: entry(),
-                source,
-            })?;
-        }
-        let blocks = limit.min((self.piece.len() - self.used) as u64 / BLOCK);
-        if blocks == 0 {
-            return Err(Error::ShortNewData {
-                entry: entry(),
-                needed: self.needed,
-                available: self.passed + self.piece.len() as u64,
-            });
-        }
-        let start = self.used;
-        self.used += (blocks * BLOCK) as usize;
-        Ok(&self.piece[start..self.used])
-    }
-}
+use crate::support::parallel::{PIECE, Resources};
 
 /// The bytes that a fill writes, or for a hash tree reads.
 pub fn bytes_handled(fill: &Fill) -> u64 {

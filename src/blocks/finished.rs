@@ -2,9 +2,10 @@
 //! since, as addon.d does, and so may a fault or a restored backup.
 
 use super::error::{Refusal, is_sound};
-use super::fill::{self, NewData};
+use super::fill;
 use super::io::{self, Meter, Progress};
 use super::list::Content;
+use super::new_data::{NewData, Supply};
 use super::notes::{Note, Notes};
 use super::work::{Inquiry, Work};
 use super::{BLOCK, BlockSet, RangeSet, Result, Update};
@@ -229,7 +230,9 @@ impl Update<'_> {
             Ok(())
         };
         match inquiry.new_data.take() {
-            Some(source) => source.decode(self.list, self.resources, |data| compare(Some(data)))?,
+            Some(source) => {
+                Supply::of(source).decode(self.list, self.resources, |data| compare(Some(data)))?
+            }
             None => compare(None)?,
         }
         Ok(comparer.found)

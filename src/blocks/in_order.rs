@@ -1,9 +1,10 @@
 //! Runs a list line by line. This is for lists that cannot be resumed: those of versions 1 and 2,
 //! which have no hashes, and those that read what they wrote.
 
-use super::fill::{self, NewData};
+use super::fill;
 use super::io::{self, Meter, Progress, Writer};
 use super::list::{Command, Origin, Transfer};
+use super::new_data::NewData;
 use super::stashes::Stashes;
 use super::{BLOCK, BlockSet, Patches, Result, Update};
 use crate::support::memory;

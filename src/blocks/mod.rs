@@ -12,6 +12,7 @@ mod in_order;
 mod io;
 pub mod list;
 mod names;
+mod new_data;
 mod notes;
 mod packaged;
 mod paged;
@@ -29,11 +30,11 @@ mod transfer;
 mod work;
 
 pub use error::{Error, Result};
-pub use fill::NewDataSource;
 pub use hazards::first_irregular_line;
 pub(crate) use head_start::SoundSources;
 pub use list::TransferList;
 pub use names::STATE_DIRECTORY;
+pub use new_data::NewDataSource;
 pub(crate) use packaged::{PackagedError, PackagedUpdate};
 pub use parse::ListError;
 pub use plan::Tuning;
@@ -49,6 +50,7 @@ use crate::support::text::shown;
 use error::Refusal;
 use io::{Meter, Progress};
 use list::Transfer;
+use new_data::Supply;
 use notes::Notes;
 use run::Start;
 use work::Inquiry;
@@ -219,7 +221,7 @@ impl Update<'_> {
             stash_names: &[],
             follows_another: false,
         };
-        self.note_finished(self.write(start, new_data, patches, progress)?);
+        self.note_finished(self.write(start, Supply::of(new_data), patches, progress)?);
         Ok(())
     }
 }

@@ -2,13 +2,13 @@
 
 use std::io::{self, Read};
 
-use super::fill::NewDataSource;
 use super::head_start::SoundSources;
 use super::io::Progress;
+use super::new_data::{NewDataSource, Supply};
 use super::run::Start;
 use super::work::{Inquiry, LaterBlocks, Survey};
 use super::{Error, ListError, Patches, TransferList, Update};
-use crate::package::{self, Entry, Package};
+use crate::package::{self, Decoded, Entry, Package};
 use crate::support::compression;
 use crate::support::digest::Sha1;
 use crate::support::text::shown;
@@ -119,13 +119,13 @@ impl<'p> PackagedUpdate<'p> {
             name: &shown(&self.patches.name),
             read_at,
         };
-        let write = |reader: &mut (dyn Read + Send)| {
-            let name = &shown(&self.new_data.name);
-            update.write(start, NewDataSource { name, reader }, patches, progress)
+        let write = |decoded: Decoded<'_>| {
+            let name = shown(&self.new_data.name);
+            update.write(start, Supply { name, decoded }, patches, progress)
         };
-        let (notes, encoded) = self
-            .package
-            .decode(self.new_data, update.resources, write)?;
+        let (notes, encoded) =
+            self.package
+                .decode_lending(self.new_data, update.resources, write)?;
         let notes = notes?;
         if !survey.is_finished() {
             // An entry that was too large for a pass of its own has its CRC checked only now.

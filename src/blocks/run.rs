@@ -1,9 +1,10 @@
 //! Does the work that a survey found, and keeps the notes about it true.
 
-use super::fill::{self, NewData, NewDataSource};
+use super::fill;
 use super::io::{Meter, Progress, Writer};
 use super::list::{Command, Content};
 use super::names;
+use super::new_data::{NewData, Supply};
 use super::notes::{Note, Notes};
 use super::saved::Originals;
 use super::stashes::Stashes;
@@ -25,7 +26,7 @@ impl<'a> Update<'a> {
     pub(super) fn write(
         &self,
         start: Start<'_>,
-        new_data: NewDataSource<'_>,
+        new_data: Supply<'_>,
         mut patches: Patches<'_>,
         progress: Progress<'_>,
     ) -> Result<Option<Notes<'a>>> {
@@ -166,7 +167,7 @@ impl<'a> Update<'a> {
         &self,
         transferred: &BlockSet,
         erased: usize,
-        new_data: NewDataSource<'_>,
+        new_data: Supply<'_>,
         writer: &mut Writer<'_, '_>,
     ) -> Result<()> {
         let (early, rest) = self.list.fills.split_at(erased);

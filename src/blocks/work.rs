@@ -1,9 +1,9 @@
 //! What a survey goes by, and what it finds.
 
 use super::BlockSet;
-use super::fill::NewDataSource;
 use super::head_start::SoundSources;
 use super::io::Progress;
+use super::new_data::NewDataSource;
 use crate::support::digest::Sha1;
 
 /// What is left to do. It holds until something else writes to the partition.

@@ -17,6 +17,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 #[cfg(feature = "host")]
 pub(crate) use assembled::LooseFile;
 pub use block_map::BlockMap;
+pub(crate) use decoded::Decoded;
 pub use error::Error;
 pub use reader::{EntryReader, PositionedReader};
 

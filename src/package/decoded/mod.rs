@@ -3,7 +3,7 @@
 #[cfg(all(test, feature = "host"))]
 mod tests;
 
-use std::io::{self, Read};
+use std::io::{self, BufRead, BufReader, Read};
 
 use super::{Entry, EntryReader, Package, Result};
 use crate::support::compression;
@@ -11,6 +11,16 @@ use crate::support::compression::index::{self, Index};
 use crate::support::compression::pieces::{Pieces, Stop};
 use crate::support::parallel::Resources;
 use crate::support::text::shown;
+
+const SERIAL_BUFFER: usize = 256 << 10;
+
+/// An entry's contents.
+pub(crate) enum Decoded<'a> {
+    /// Reading does the decoding.
+    Serial(&'a mut (dyn Read + Send)),
+    /// Other threads decode ahead, and their buffers can be used as they are.
+    Ahead(&'a mut (dyn BufRead + Send)),
+}
 
 impl Package {
     /// Lends `consume` the decoded entry, which it need not read to the end.
@@ -22,10 +32,26 @@ impl Package {
         resources: Resources,
         consume: impl FnOnce(&mut (dyn Read + Send)) -> T,
     ) -> Result<(T, EntryReader<'a>)> {
+        self.decode_lending(entry, resources, |decoded| match decoded {
+            Decoded::Serial(reader) => consume(reader),
+            Decoded::Ahead(reader) => consume(reader),
+        })
+    }
+
+    /// [`Self::decode`], for a caller that can do without a copy.
+    pub(crate) fn decode_lending<'a, T>(
+        &'a self,
+        entry: &'a Entry,
+        resources: Resources,
+        consume: impl FnOnce(Decoded<'_>) -> T,
+    ) -> Result<(T, EntryReader<'a>)> {
         let index = self.index_of(entry);
         let mut encoded = self.reader(entry)?;
         let Some(pieces) = index.and_then(|index| Pieces::new(index, resources)) else {
-            let result = consume(&mut compression::by_name(&entry.name, &mut encoded));
+            let result = consume(Decoded::Serial(&mut compression::by_name(
+                &entry.name,
+                &mut encoded,
+            )));
             return Ok((result, encoded));
         };
         let mut spare = self.reader(entry)?;
@@ -33,10 +59,13 @@ impl Package {
             entry,
             pieces: Some(pieces),
             encoded: &mut encoded,
-            serial: compression::by_name(&entry.name, &mut spare),
+            serial: BufReader::with_capacity(
+                SERIAL_BUFFER,
+                compression::by_name(&entry.name, &mut spare),
+            ),
             given: 0,
         };
-        let result = consume(&mut indexed);
+        let result = consume(Decoded::Ahead(&mut indexed));
         let has_fallen_back = indexed.pieces.is_none();
         drop(indexed);
         Ok((result, if has_fallen_back { spare } else { encoded }))
@@ -63,32 +92,50 @@ struct Indexed<'a> {
     pieces: Option<Pieces>,
     encoded: &'a mut (dyn Read + Send),
     /// Starts from the beginning, since a piece that is not independent needs all that came before.
-    serial: Box<dyn Read + Send + 'a>,
+    serial: BufReader<Box<dyn Read + Send + 'a>>,
+    /// The bytes that the pieces gave, and that `serial` has yet to pass over.
     given: u64,
 }
 
-impl Read for Indexed<'_> {
-    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        if let Some(pieces) = &mut self.pieces {
-            let read = pieces.read(self.encoded, buffer);
-            if let Ok(count) = read {
-                self.given += count as u64;
-                return Ok(count);
-            }
+impl BufRead for Indexed<'_> {
+    fn fill_buf(&mut self) -> io::Result<&[u8]> {
+        if let Some(Err(stop)) = self.pieces.as_mut().map(|it| it.refill(self.encoded)) {
             self.pieces = None;
-            if let Err(Stop::Unreadable(error)) = read {
+            if let Stop::Unreadable(error) = stop {
                 return Err(error);
             }
             let (name, given) = (shown(&self.entry.name), self.given);
             log::warn!("{name} does not fit its index after {given} bytes, so one core decodes it");
         }
-        while self.given > 0 {
-            let count = self.given.min(buffer.len() as u64) as usize;
-            match self.serial.read(&mut buffer[..count])? {
-                0 => return Ok(0),
-                passed => self.given -= passed as u64,
-            }
+        if let Some(pieces) = &self.pieces {
+            return Ok(pieces.ready());
         }
-        self.serial.read(buffer)
+        while self.given > 0 {
+            let passed = self.given.min(self.serial.fill_buf()?.len() as u64);
+            if passed == 0 {
+                return Ok(&[]);
+            }
+            self.serial.consume(passed as usize);
+            self.given -= passed;
+        }
+        self.serial.fill_buf()
+    }
+
+    fn consume(&mut self, count: usize) {
+        match &mut self.pieces {
+            Some(pieces) => {
+                pieces.consume(count);
+                self.given += count as u64;
+            }
+            None => self.serial.consume(count),
+        }
+    }
+}
+
+impl Read for Indexed<'_> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let count = self.fill_buf()?.read(buffer)?;
+        self.consume(count);
+        Ok(count)
     }
 }

@@ -35,8 +35,9 @@ impl Pieces {
     /// None if the resources do not allow two usual pieces at once. Any single piece then fits.
     pub fn new(index: Index, resources: Resources) -> Option<Self> {
         let window = 1 << index.window_bits;
-        // That is enough for each core to have a piece that does not compress.
-        let memory = resources.memory.min(resources.threads as u64 * 2 * window);
+        // That is enough for one usual piece more than there are cores.
+        let memory = (resources.threads as u64 + 1) * 2 * window;
+        let memory = memory.min(resources.memory);
         let is_worthwhile = resources.threads > 1 && memory >= 3 * window;
         (is_worthwhile && !index.lengths.is_empty()).then(|| Self {
             index,
@@ -51,9 +52,9 @@ impl Pieces {
         })
     }
 
-    /// As [`Read::read`], until it stops. `input` is the same stream each time.
-    pub fn read(&mut self, input: &mut dyn Read, output: &mut [u8]) -> Result<usize, Stop> {
-        if self.given == self.current.decoded().len() {
+    /// Makes [`Self::ready`] hold something, unless that was all. `input` is the same stream each time.
+    pub fn refill(&mut self, input: &mut dyn Read) -> Result<(), Stop> {
+        if self.ready().is_empty() {
             let mut spare = std::mem::take(&mut self.current);
             self.given = 0;
             while self.has_room_for_next() && self.running.back().is_none_or(Result::is_ok) {
@@ -61,13 +62,19 @@ impl Pieces {
                 self.running.push_back(job);
             }
             let Some(oldest) = self.running.pop_front() else {
-                return Ok(0);
+                return Ok(());
             };
             self.current = oldest?.join().ok().flatten().ok_or(Stop::Misfit)?;
         }
-        let count = (&self.current.decoded()[self.given..]).read(output)?;
+        Ok(())
+    }
+
+    pub fn ready(&self) -> &[u8] {
+        &self.current.decoded()[self.given..]
+    }
+
+    pub fn consume(&mut self, count: usize) {
         self.given += count;
-        Ok(count)
     }
 
     /// With one piece more than cores, none is idle while the oldest piece is awaited.
