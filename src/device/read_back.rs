@@ -115,6 +115,7 @@ pub(crate) fn write_checked<T, E: From<Error>>(
     work: impl FnOnce(CheckedWriter<'_>) -> std::result::Result<T, E>,
 ) -> std::result::Result<T, E> {
     let (medium, unchecked) = (file.uncached(), Mutex::new(Vec::new()));
+    let space = Mutex::new(Vec::new());
     let sync = || {
         let extents = std::mem::take(&mut *lock(&unchecked));
         match cached {
@@ -124,7 +125,8 @@ pub(crate) fn write_checked<T, E: From<Error>>(
         let Some(medium) = &medium else {
             return Ok(());
         };
-        first_lost(medium, &extents)?.map_or(Ok(()), |lost| Err(dropped(file, lost)))
+        let lost = first_lost(medium, &extents, &mut lock(&space))?;
+        lost.map_or(Ok(()), |lost| Err(dropped(file, lost)))
     };
     let done = write_behind(resources, total, &sync, |syncer| {
         work(CheckedWriter {
@@ -162,7 +164,8 @@ pub(crate) fn is_stored(file: &File, data: &[u8], offset: u64) -> Result<bool> {
     if medium.is_none() {
         file.forget_cached()?;
     }
-    Ok(first_lost(medium.as_ref().unwrap_or(file), &[extent])?.is_none())
+    let medium = medium.as_ref().unwrap_or(file);
+    Ok(first_lost(medium, &[extent], &mut Vec::new())?.is_none())
 }
 
 fn dropped(file: &File, bytes: &Range<u64>) -> Error {
@@ -175,7 +178,12 @@ fn dropped(file: &File, bytes: &Range<u64>) -> Error {
     }
 }
 
-fn first_lost<'e>(medium: &File, extents: &'e [Extent]) -> Result<Option<&'e Range<u64>>> {
+/// `space` is the caller's to keep, since a fresh one would cost page faults at every sync.
+fn first_lost<'e>(
+    medium: &File,
+    extents: &'e [Extent],
+    space: &mut Vec<u8>,
+) -> Result<Option<&'e Range<u64>>> {
     let lengths = extents.iter().map(|it| it.bytes.end - it.bytes.start);
     let Some(longest) = lengths.max() else {
         return Ok(None);
@@ -183,7 +191,9 @@ fn first_lost<'e>(medium: &File, extents: &'e [Extent]) -> Result<Option<&'e Ran
     let step = longest
         .next_multiple_of(ALIGNMENT as u64)
         .clamp(ALIGNMENT as u64, STEP);
-    let mut space = vec![0; step as usize + ALIGNMENT];
+    if space.len() < step as usize + ALIGNMENT {
+        *space = vec![0; step as usize + ALIGNMENT];
+    }
     let skip = space.as_ptr().addr().wrapping_neg() % ALIGNMENT;
     let (buffer, size) = (&mut space[skip..][..step as usize], medium.size()?);
     for Extent { bytes, checksum } in extents {
