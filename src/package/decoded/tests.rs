@@ -5,6 +5,7 @@ use std::sync::{Arc, Mutex};
 
 use crate::package::{LooseFile, Package};
 use crate::support::compression::index::{Index, TRAILER, header};
+use crate::support::compression::piece::Piece;
 use crate::support::parallel::Resources;
 
 const WINDOW_BITS: u8 = 18;
@@ -246,6 +247,24 @@ fn no_changed_bit_and_no_cut_makes_the_decoders_disagree() {
     let joined = pieces.concat();
     for cut in 1..joined.len() {
         agree(&sound, &[joined[..cut].into(), joined[cut..].into()]);
+    }
+}
+
+#[test]
+fn how_a_piece_is_cut_into_parts_changes_nothing() {
+    let overflows = plain(&[b'w'; 1 << 16]).repeat(4);
+    for (compressed, expected) in [
+        (sound_pieces().remove(0), Some(&SOUND_TEXT[..13])),
+        (piece(b"klm", &copy(Some(7))), None),
+        (piece(b"klmnop", &copy(None)), None),
+        (piece(b"klm", &[TRAILER, 0]), None),
+        (piece(b"klm", &overflows), None),
+    ] {
+        for size in 3..40 {
+            let parts = Vec::from_iter(compressed.chunks(size).map(Vec::from));
+            let piece = Piece::default().decode(&parts, WINDOW_BITS);
+            assert_eq!(piece.as_ref().map(Piece::decoded), expected, "{size}");
+        }
     }
 }
 

@@ -25,10 +25,9 @@ static NO_WORDS: [u8; 37] = {
     bytes
 };
 
-/// A piece's buffers, which serve one piece after another: fresh ones would each cost page faults.
+/// A buffer that serves one piece after another: fresh ones would each cost page faults.
 #[derive(Default)]
 pub struct Piece {
-    pub compressed: Vec<u8>,
     /// The decoder's own window, which a piece never fills, so that it needs no other output.
     window: Memory,
     size: usize,
@@ -45,15 +44,17 @@ fn feed(state: &mut State, input: &[u8]) -> Option<BrotliResult> {
 
 impl Piece {
     /// None if it is damaged, too large, or might decode to something else inside its stream.
-    pub fn decode(mut self, window_bits: u8) -> Option<Self> {
+    ///
+    /// The compressed bytes may come in parts, of which the first has at least three.
+    pub fn decode(mut self, parts: &[Vec<u8>], window_bits: u8) -> Option<Self> {
         let mut state = state::new(self.window);
         state.dist_rb = [NO_DISTANCE; 4];
         let wants_more = |result| matches!(result, Some(BrotliResult::NeedsMoreInput));
-        let is_decoded = self.compressed.starts_with(&TWO_PLAIN_BYTES)
+        let is_decoded = parts.first()?.starts_with(&TWO_PLAIN_BYTES)
             && state.set_initial_ring_buffer_size(u32::MAX)
             && state.attach_serialized_dictionary_borrowed(&NO_WORDS)
             && wants_more(feed(&mut state, &header(window_bits)))
-            && wants_more(feed(&mut state, &self.compressed))
+            && parts.iter().all(|part| wants_more(feed(&mut state, part)))
             && state.is_last_metablock == 0;
         let size = state.pos;
         // This byte can begin and end a last metablock only if it is read from its first bit.

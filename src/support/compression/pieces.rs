@@ -8,6 +8,9 @@ use super::index::{Index, TRAILER, header};
 use super::piece::Piece;
 use crate::support::parallel::Resources;
 
+/// Compressed bytes are held in parts of one size, which the allocator reuses for any piece.
+const PART: usize = 256 << 10;
+
 pub enum Stop {
     /// The stream is not as its index says. All that was given so far is right.
     Misfit,
@@ -93,7 +96,7 @@ impl Pieces {
     fn start(
         &mut self,
         input: &mut dyn Read,
-        mut piece: Piece,
+        piece: Piece,
     ) -> Result<JoinHandle<Option<Piece>>, Stop> {
         let window_bits = self.index.window_bits;
         let length = self.index.lengths[self.started] as usize;
@@ -101,15 +104,16 @@ impl Pieces {
         if self.started == 1 {
             expect(input, header(window_bits))?;
         }
-        let growth = length.saturating_sub(piece.compressed.len());
-        piece.compressed.reserve_exact(growth);
-        piece.compressed.resize(length, 0);
-        piece.compressed.shrink_to_fit();
-        input.read_exact(&mut piece.compressed)?;
+        let mut parts = Vec::new();
+        for start in (0..length).step_by(PART) {
+            let mut part = vec![0; PART.min(length - start)];
+            input.read_exact(&mut part)?;
+            parts.push(part);
+        }
         if self.started == self.index.lengths.len() {
             expect(input, [TRAILER])?;
         }
-        let thread = thread::Builder::new().spawn(move || piece.decode(window_bits));
+        let thread = thread::Builder::new().spawn(move || piece.decode(&parts, window_bits));
         // The serial decoder needs no thread.
         thread.map_err(|_| Stop::Misfit)
     }

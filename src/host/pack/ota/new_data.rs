@@ -3,7 +3,7 @@
 use std::fs::File;
 use std::io::Write;
 
-use anyhow::{Context, Result};
+use anyhow::{Result, ensure};
 use brotli::enc::BrotliEncoderParams;
 
 use super::{in_parts, read_blocks, resources};
@@ -57,11 +57,11 @@ pub fn write(image: &Image, blocks: &RangeSet, mut out: &File) -> Result<Option<
 
 /// A piece that was not independent would spoil the stream for every decoder.
 fn proven_piece(data: &[u8]) -> Result<Vec<u8>> {
-    let mut piece = Piece::default();
-    piece.compressed = compress(data, true)?;
-    let proven = piece.decode(WINDOW_BITS).filter(|it| it.decoded() == data);
-    let proven = proven.context("the brotli library made a wrong piece")?;
-    Ok(proven.compressed)
+    let compressed = compress(data, true)?;
+    let piece = Piece::default().decode(std::slice::from_ref(&compressed), WINDOW_BITS);
+    let is_proven = piece.is_some_and(|it| it.decoded() == data);
+    ensure!(is_proven, "the brotli library made a wrong piece");
+    Ok(compressed)
 }
 
 fn compress(mut data: &[u8], is_piece: bool) -> Result<Vec<u8>> {
