@@ -251,6 +251,18 @@ fn no_changed_bit_and_no_cut_makes_the_decoders_disagree() {
 }
 
 #[test]
+fn a_piece_of_several_parts_needs_no_second_pass() {
+    let text = Vec::from_iter((0..200_000u32).map(|at| (at % 251) as u8));
+    let long = Vec::from_iter(text.chunks(2).flat_map(plain));
+    let pieces = [vec![long], sound_pieces()].concat();
+    let stream = stream(&pieces);
+    let seen = decode(&stream, &index(&stream, &pieces), CORES);
+    assert!(seen.result == Ok([&text, SOUND_TEXT].concat()));
+    assert_eq!(seen.passes(), 1);
+    assert!(seen.reads.contains(&(2 + (256 << 10))));
+}
+
+#[test]
 fn how_a_piece_is_cut_into_parts_changes_nothing() {
     let overflows = plain(&[b'w'; 1 << 16]).repeat(4);
     for (compressed, expected) in [
